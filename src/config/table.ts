@@ -1,0 +1,405 @@
+/**
+ * The option table. Parsing, defaults, `--help`, the control file, completions, the man page and docs/options.md all
+ * come from it. After a change, run scripts/docs.ts.
+ */
+
+import { KERNEL_OPTIONS } from "./kernel_options.ts";
+import { IGNORED_OPTIONS, OLDER_OPTIONS } from "./older_options.ts";
+import { computed, field, type Option, type OptionGroup } from "./option.ts";
+import { CATEGORIES, type Category, type FunctionName, type PolicyName } from "./settings.ts";
+import {
+  BOOLEAN,
+  BRANCHES,
+  DIRECTORY,
+  FILE,
+  ID,
+  integer,
+  NAMES,
+  OCTAL_MODE,
+  oneOf,
+  optional,
+  PAGES,
+  POLICY,
+  policyOrBoolean,
+  READDIR,
+  SECONDS,
+  SECONDS_OR_BOOLEAN,
+  SIGNED,
+  SIZE,
+  text,
+} from "./value_types.ts";
+
+function category(name: Category, initial: PolicyName, purpose: string): Option {
+  const functions: readonly FunctionName[] = CATEGORIES[name];
+  return {
+    ...computed(`category.${name}`, POLICY, {
+      initial,
+      summary: `${purpose}: sets ${functions.map((member) => `\`func.${member}\``).join(", ")}.`,
+      store: (settings, policy) => functions.forEach((member) => settings.policies[member] = policy),
+    }),
+    read: (settings) => [...new Set(functions.map((member) => settings.policies[member]))].sort().join(","),
+  };
+}
+
+function func(name: FunctionName): Option {
+  return computed(`func.${name}`, POLICY, {
+    summary: `The policy of ${name} alone.`,
+    store: (settings, policy) => settings.policies[name] = policy,
+    load: (settings) => settings.policies[name],
+  });
+}
+
+/** `config` has no value of its own: the readers put the file's options in its place. */
+export const CONFIG_OPTION: Option = computed("config", FILE, {
+  summary: "Read options from a file at this point: `key=value` lines, or TOML when the name ends in `.toml`.",
+  fixed: true,
+  store: () => {},
+});
+
+/** One option for each function that has a policy. */
+export const FUNCTION_OPTIONS: readonly Option[] = Object.values(CATEGORIES).flat().map(func);
+
+const POOL: readonly Option[] = [
+  CONFIG_OPTION,
+  field("branches", "branches", BRANCHES, {
+    initial: "",
+    summary: "The branches, instead of the argument.",
+  }),
+  field("mountpoint", "mountpoint", DIRECTORY, {
+    initial: "",
+    aliases: ["mount"],
+    fixed: true,
+    summary: "The mount point, instead of the argument.",
+  }),
+  field("fsname", "fsname", text("NAME"), {
+    initial: "",
+    fixed: true,
+    summary: "The name that `df` shows. By default, the branches without their common prefix.",
+  }),
+  field("branches-mount-timeout", "branchesMountTimeout", SECONDS, {
+    initial: "0",
+    fixed: true,
+    summary: "How long to wait at the start for every branch to be mounted, after trying `mount BRANCH`.",
+  }),
+  field("branches-mount-timeout-fail", "branchesMountTimeoutFail", BOOLEAN, {
+    initial: "false",
+    fixed: true,
+    summary: "Fail the mount when a branch has not come by then.",
+  }),
+  field("branch-timeout", "branchTimeout", SECONDS, {
+    initial: "0",
+    ours: true,
+    summary: "Leave out a branch that has stalled this long, until it answers. 0 waits, as a disk that spins up needs.",
+  }),
+  field("lazy-umount-mountpoint", "lazyUmountMountpoint", BOOLEAN, {
+    initial: "false",
+    fixed: true,
+    summary: "Mount over a running pool and detach the old one.",
+  }),
+];
+
+const POLICIES: readonly Option[] = [
+  category("create", "pfrd", "Which branch takes something new"),
+  category("action", "epall", "Which copies are changed"),
+  category("search", "ff", "Which copy is shown"),
+  ...FUNCTION_OPTIONS,
+  field("func.readdir", "readdir", READDIR, {
+    initial: "seq",
+    summary: "How a listing reads the branches: `seq` in turn; `cosr` opens them at once and reads in turn; `cor` " +
+      "also reads at once. N is the number of threads and M the depth of their queue.",
+  }),
+  field("minfreespace", "minFreeSpace", SIZE, {
+    initial: "4G",
+    summary: "A branch with less free space than this takes no new file.",
+  }),
+  field("moveonenospc", "moveOnEnospc", policyOrBoolean("pfrd"), {
+    initial: "pfrd",
+    summary: "When a write finds its branch full, move the file to the branch that this policy picks and go on. " +
+      "`true` is `pfrd`.",
+  }),
+];
+
+const LINKS: readonly Option[] = [
+  field("ignorepponrename", "ignorePathPreservingOnRename", BOOLEAN, {
+    initial: "false",
+    summary: "Rename and link as if the create policy preserved no paths, which avoids EXDEV.",
+  }),
+  field("link-exdev", "linkExdev", oneOf(["passthrough", "rel-symlink", "abs-base-symlink", "abs-pool-symlink"]), {
+    initial: "passthrough",
+    summary: "Make a symlink where a hard link would fail with EXDEV: relative, to the branch, or through the pool.",
+  }),
+  field("rename-exdev", "renameExdev", oneOf(["passthrough", "rel-symlink", "abs-symlink"]), {
+    initial: "passthrough",
+    summary: "Where a rename would fail with EXDEV, move the file under `.mergerfs_rename_exdev` on its own branch " +
+      "and make the new name a symlink to it.",
+  }),
+  field("link-cow", "linkCow", BOOLEAN, {
+    initial: "false",
+    summary: "Opening a hard-linked file for writing first gives this name its own copy.",
+  }),
+  field("follow-symlinks", "followSymlinks", oneOf(["never", "directory", "regular", "all"], "never"), {
+    initial: "never",
+    summary: "Show symlinks to such targets as the targets themselves. A dangling link stays a link.",
+  }),
+  field("symlinkify", "symlinkify", BOOLEAN, {
+    initial: "false",
+    summary: "Show an old file that nobody may write as a symlink to its path on the branch.",
+  }),
+  field("symlinkify-timeout", "symlinkifyTimeout", SECONDS, {
+    initial: "3600",
+    summary: "How long a file must be unchanged for `symlinkify`.",
+  }),
+];
+
+const ATTRIBUTES: readonly Option[] = [
+  field(
+    "inodecalc",
+    "inodeCalc",
+    oneOf(["passthrough", "path-hash", "path-hash32", "devino-hash", "devino-hash32", "hybrid-hash", "hybrid-hash32"]),
+    {
+      initial: "hybrid-hash",
+      summary: "Inode numbers: the branch's own, a hash of the path, a hash of the branch and its number, or the " +
+        "first hash for directories and the second for the rest. The forms that end in 32 fit 32 bits.",
+    },
+  ),
+  field("statfs", "statfs", oneOf(["base", "full"]), {
+    initial: "base",
+    summary: "What `df` adds up: every branch, or only those that have the path.",
+  }),
+  field("statfs-ignore", "statfsIgnore", oneOf(["none", "ro", "nc"], "none"), {
+    initial: "none",
+    summary: "Count no free space on read-only branches (`ro`), or on those and NC branches (`nc`).",
+  }),
+  field("xattr", "xattr", oneOf(["passthrough", "noattr", "nosys"]), {
+    initial: "passthrough",
+    summary: "Extended attributes: `noattr` answers ENODATA; `nosys` answers ENOSYS, which also turns the control " +
+      "file off.",
+  }),
+  field("security-capability", "securityCapability", BOOLEAN, {
+    initial: "true",
+    summary: "`false` answers ENODATA for `security.capability` without asking a branch.",
+  }),
+  field("uid", "uid", optional(ID), { initial: "", fixed: true, summary: "Show this owner for every file." }),
+  field("gid", "gid", optional(ID), { initial: "", fixed: true, summary: "Show this group for every file." }),
+  field("umask", "umask", optional(OCTAL_MODE), {
+    initial: "",
+    fixed: true,
+    summary: "Show every file with all permission bits but these.",
+  }),
+];
+
+const PERMISSIONS: readonly Option[] = [
+  field("allow_other", "allowOther", optional(BOOLEAN), {
+    initial: "",
+    fixed: true,
+    summary: "Let other users into the pool. On by default when root mounts; anybody else needs `user_allow_other` " +
+      "in `/etc/fuse.conf`.",
+  }),
+  field("kernel-permissions-check", "kernelPermissionsCheck", BOOLEAN, {
+    initial: "true",
+    aliases: ["default_permissions"],
+    fixed: true,
+    summary: "The kernel checks permissions. With `false` the daemon checks them, as the caller.",
+  }),
+  field("posix-acl", "posixAcl", BOOLEAN, { initial: "false", fixed: true, summary: "The kernel checks ACLs." }),
+  field("handle-killpriv", "handleKillpriv", BOOLEAN, {
+    initial: "true",
+    fixed: true,
+    summary: "The daemon, not the kernel, clears setuid and setgid on write, truncate and chown.",
+  }),
+  field("handle-killpriv-v2", "handleKillprivV2", BOOLEAN, {
+    initial: "true",
+    fixed: true,
+    summary: "The same, with the kernel saying when. It saves a request on each write.",
+  }),
+  field("allow-idmap", "allowIdmap", BOOLEAN, {
+    initial: "true",
+    fixed: true,
+    summary: "Allow id-mapped mounts of the pool.",
+  }),
+];
+
+const CACHES: readonly Option[] = [
+  field("cache.files", "cacheFiles", oneOf(["off", "partial", "full", "auto-full", "per-process", "libfuse"], "off"), {
+    initial: "off",
+    summary: "The page cache for the pool's files: none; while a file is open; across opens; across opens while " +
+      "mtime and size hold; for the processes named below; or as `direct_io`, `kernel_cache` and `auto_cache` say.",
+  }),
+  field("cache.files.process-names", "cacheProcessNames", NAMES, {
+    initial: "qbittorrent-nox|rtorrent",
+    summary: "Who gets the page cache under `cache.files=per-process`.",
+  }),
+  field("cache.entry", "cacheEntry", SECONDS, {
+    initial: "1",
+    aliases: ["entry_timeout"],
+    summary: "How long the kernel keeps a name.",
+  }),
+  field("cache.attr", "cacheAttr", SECONDS, {
+    initial: "1",
+    aliases: ["attr_timeout"],
+    summary: "How long the kernel keeps a file's attributes.",
+  }),
+  field("cache.negative-entry", "cacheNegativeEntry", SECONDS, {
+    initial: "0",
+    aliases: ["negative_timeout", "negative_entry"],
+    summary: "How long the kernel remembers that a name does not exist.",
+  }),
+  field("cache.statfs", "cacheStatfs", SECONDS_OR_BOOLEAN, {
+    initial: "0",
+    summary: "How long policies reuse a branch's free space. `true` is one second.",
+  }),
+  field("cache.open", "cacheOpen", SECONDS_OR_BOOLEAN, {
+    initial: "0",
+    summary: "How long open's choice of branch is reused. `true` is one second.",
+  }),
+  field("cache.symlinks", "cacheSymlinks", BOOLEAN, {
+    initial: "false",
+    fixed: true,
+    summary: "The kernel keeps the targets of symlinks.",
+  }),
+  field("cache.readdir", "cacheReaddir", BOOLEAN, { initial: "false", summary: "The kernel keeps listings." }),
+  field("cache.writeback", "cacheWriteback", BOOLEAN, {
+    initial: "false",
+    fixed: true,
+    summary: "The kernel gathers small writes into large ones. It needs `cache.files` to be on.",
+  }),
+  field("dropcacheonclose", "dropCacheOnClose", BOOLEAN, {
+    initial: "false",
+    summary: "Drop the branch file's page cache on close, so that data is not cached twice.",
+  }),
+];
+
+const DATA_PATH: readonly Option[] = [
+  field("passthrough.io", "passthrough", oneOf(["auto", "off", "ro", "wo", "rw"], "off"), {
+    initial: "auto",
+    aliases: ["passthrough"],
+    ours: true,
+    summary: "Which opens the kernel serves straight from the branch (Linux 6.9, as root). `auto` is `ro` where that " +
+      "can work, and off with `cache.writeback`, `cache.files=full` or `nullrw`. Writes that pass through cannot " +
+      "move on ENOSPC.",
+  }),
+  field("passthrough.max-stack-depth", "passthroughMaxStackDepth", integer(1, 2), {
+    initial: "1",
+    fixed: true,
+    summary: "1 lets overlayfs stand on the pool; 2 lets passthrough reach branches that are stacked themselves.",
+  }),
+  field("flush-on-close", "flushOnClose", oneOf(["never", "opened-for-write", "always"], "never"), {
+    initial: "opened-for-write",
+    summary: "When close is passed on to the branch, which matters for network filesystems.",
+  }),
+  field("direct-io-allow-mmap", "directIoAllowMmap", BOOLEAN, {
+    initial: "true",
+    fixed: true,
+    summary: "Allow shared `mmap` with `cache.files=off` (Linux 6.6).",
+  }),
+  field("parallel-direct-writes", "parallelDirectWrites", BOOLEAN, {
+    initial: "true",
+    summary: "Allow several uncached writes to one file at once (Linux 6.2).",
+  }),
+  field("async-read", "asyncRead", BOOLEAN, {
+    initial: "true",
+    fixed: true,
+    summary: "Allow several reads of one open file at once.",
+  }),
+  field("fuse-msg-size", "messagePages", PAGES, {
+    initial: "256",
+    fixed: true,
+    summary: "The largest read or write request, in pages of 4 KiB or as a size. At most 16M is used.",
+  }),
+  field("readahead", "readaheadKiB", integer(0), {
+    initial: "0",
+    summary: "Read-ahead in KiB, set on the pool and its branches when not 0.",
+  }),
+  field("nullrw", "nullrw", BOOLEAN, {
+    initial: "false",
+    fixed: true,
+    summary: "Reads and writes succeed and do nothing, to measure overhead. What is written is lost.",
+  }),
+];
+
+const NFS: readonly Option[] = [
+  field("export-support", "exportSupport", BOOLEAN, {
+    initial: "true",
+    fixed: true,
+    summary: "Let file handles be opened, as an NFS server does.",
+  }),
+  field("never-forget-nodes", "neverForgetNodes", BOOLEAN, {
+    initial: "false",
+    aliases: ["noforget"],
+    summary: "Keep every node after the kernel forgets it, so that NFS handles stay valid.",
+  }),
+  field("remember-nodes", "rememberNodes", SECONDS, {
+    initial: "0",
+    aliases: ["remember"],
+    summary: "Keep a node this long after the kernel forgets it.",
+  }),
+  field("nfsopenhack", "nfsOpenHack", oneOf(["off", "git", "all"], "off"), {
+    initial: "off",
+    summary: "Let the owner open an empty read-only file for writing, as NFS clients do: under `.git` or anywhere.",
+  }),
+];
+
+const DAEMON: readonly Option[] = [
+  field("read-thread-count", "readThreadCount", SIGNED, {
+    initial: "0",
+    aliases: ["threads"],
+    fixed: true,
+    summary: "The number of workers. 0 goes by the number of cores, and -N divides that by N.",
+  }),
+  field("process-thread-count", "processThreadCount", SIGNED, {
+    initial: "-1",
+    fixed: true,
+    summary: "Also sizes the set of workers, in the same way. -1 leaves it to `read-thread-count`.",
+  }),
+  field("process-thread-queue-depth", "processThreadQueueDepth", integer(0), {
+    initial: "2",
+    fixed: true,
+    summary: "Requests that may wait for each of those workers.",
+  }),
+  field(
+    "pin-threads",
+    "pinThreads",
+    oneOf(["false", "R1L", "R1P", "RP1L", "RP1P", "R1LP1L", "R1PP1P", "RPSL", "RPSP", "R1PPSP"], "false"),
+    {
+      initial: "false",
+      fixed: true,
+      summary: "Pin reading (R) and processing (P) workers to one (1) or to separate (S) logical (L) or physical " +
+        "(P) cores.",
+    },
+  ),
+  field("scheduling-priority", "schedulingPriority", integer(-20, 19), {
+    initial: "-10",
+    fixed: true,
+    summary: "The daemon's nice value, from -20 to 19.",
+  }),
+  field("proxy-ioprio", "proxyIoprio", BOOLEAN, {
+    initial: "false",
+    summary: "Read and write with the caller's I/O priority.",
+  }),
+  field("debug", "debug", BOOLEAN, { initial: "false", summary: "Log every request." }),
+  field("log.file", "logFile", FILE, {
+    initial: "",
+    summary: "Log to this file. Otherwise the log goes to syslog, and to standard error in the foreground.",
+  }),
+];
+
+/** Every option, in the order of the manual. Defaults are applied in this order too. */
+export const OPTION_GROUPS: readonly OptionGroup[] = [
+  { title: "The pool and its branches", kind: "current", options: POOL },
+  { title: "Choosing a branch", kind: "current", options: POLICIES },
+  { title: "Renames and links", kind: "current", options: LINKS },
+  { title: "Attributes", kind: "current", options: ATTRIBUTES },
+  { title: "Permissions", kind: "current", options: PERMISSIONS },
+  { title: "Caches", kind: "current", options: CACHES },
+  { title: "Reading and writing", kind: "current", options: DATA_PATH },
+  { title: "NFS", kind: "current", options: NFS },
+  { title: "Threads and logging", kind: "current", options: DAEMON },
+  { title: "Given to the kernel", kind: "kernel", options: KERNEL_OPTIONS },
+  { title: "Older spellings", kind: "older", options: OLDER_OPTIONS },
+  { title: "Accepted with no effect", kind: "ignored", options: IGNORED_OPTIONS },
+];
+
+/** The options of the groups of these kinds. */
+export function optionsOfKind(...kinds: OptionGroup["kind"][]): Option[] {
+  return OPTION_GROUPS.filter(({ kind }) => kinds.includes(kind)).flatMap(({ options }) => options);
+}
