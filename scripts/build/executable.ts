@@ -88,3 +88,12 @@ async function smokeTest(executable: string): Promise<void> {
   });
   if (!said.startsWith("mergerfs")) throw new Error(`The new executable answers --version with: ${said}`);
 }
+
+/** The executable to test or measure: the one that `MERGERFS_BIN` names, else a fresh build. */
+export async function executableToRun(): Promise<string> {
+  const named = Deno.env.get("MERGERFS_BIN");
+  if (!named) return build();
+  return await Deno.realPath(named).catch(() => {
+    throw new Error(`MERGERFS_BIN names ${named}, which does not exist. Unset it to use a fresh build.`);
+  });
+}
