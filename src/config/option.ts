@@ -21,6 +21,8 @@ export interface OptionFacts {
 export interface Option extends OptionFacts {
   name: string;
   value: ValueSyntax;
+  /** The options that this one sets all at once, if it is a category. */
+  members?: readonly Option[];
   /** Puts the value in `settings`. Returns false, and changes nothing, when the value is bad. */
   apply(settings: Settings, text: string): boolean;
   /** The value as the control file shows it. Missing where there is nothing to show. */

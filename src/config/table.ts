@@ -6,7 +6,7 @@
 import { KERNEL_OPTIONS } from "./kernel_options.ts";
 import { IGNORED_OPTIONS, OLDER_OPTIONS } from "./older_options.ts";
 import { computed, field, type Option, type OptionGroup } from "./option.ts";
-import { CATEGORIES, type Category, type FunctionName, type PolicyName } from "./settings.ts";
+import { CATEGORIES, type Category, type FunctionName, type PolicyName, type Settings } from "./settings.ts";
 import {
   BOOLEAN,
   BRANCHES,
@@ -29,18 +29,6 @@ import {
   text,
 } from "./value_types.ts";
 
-function category(name: Category, initial: PolicyName, purpose: string): Option {
-  const functions: readonly FunctionName[] = CATEGORIES[name];
-  return {
-    ...computed(`category.${name}`, POLICY, {
-      initial,
-      summary: `${purpose}: sets ${functions.map((member) => `\`func.${member}\``).join(", ")}.`,
-      store: (settings, policy) => functions.forEach((member) => settings.policies[member] = policy),
-    }),
-    read: (settings) => [...new Set(functions.map((member) => settings.policies[member]))].sort().join(","),
-  };
-}
-
 function func(name: FunctionName): Option {
   return computed(`func.${name}`, POLICY, {
     summary: `The policy of ${name} alone.`,
@@ -49,15 +37,27 @@ function func(name: FunctionName): Option {
   });
 }
 
+/** The category's own row, and then one for each of its functions. */
+function category(name: Category, initial: PolicyName, purpose: string): Option[] {
+  const functions: readonly FunctionName[] = CATEGORIES[name];
+  const members = functions.map(func);
+  const whole = computed(`category.${name}`, POLICY, {
+    initial,
+    summary: `${purpose}. It sets these, which can each be set alone: ${
+      members.map((member) => `\`${member.name}\``).join(", ")
+    }.`,
+    store: (settings, policy) => functions.forEach((member) => settings.policies[member] = policy),
+  });
+  const read = (settings: Settings) => [...new Set(functions.map((member) => settings.policies[member]))].sort().join();
+  return [{ ...whole, members, read }, ...members];
+}
+
 /** `config` has no value of its own: the readers put the file's options in its place. */
 export const CONFIG_OPTION: Option = computed("config", FILE, {
   summary: "Read options from a file at this point: `key=value` lines, or TOML when the name ends in `.toml`.",
   fixed: true,
   store: () => {},
 });
-
-/** One option for each function that has a policy. */
-export const FUNCTION_OPTIONS: readonly Option[] = Object.values(CATEGORIES).flat().map(func);
 
 const POOL: readonly Option[] = [
   CONFIG_OPTION,
@@ -99,10 +99,9 @@ const POOL: readonly Option[] = [
 ];
 
 const POLICIES: readonly Option[] = [
-  category("create", "pfrd", "Which branch takes something new"),
-  category("action", "epall", "Which copies are changed"),
-  category("search", "ff", "Which copy is shown"),
-  ...FUNCTION_OPTIONS,
+  ...category("create", "pfrd", "Which branch takes something new"),
+  ...category("action", "epall", "Which copies are changed"),
+  ...category("search", "ff", "Which copy is shown"),
   field("func.readdir", "readdir", READDIR, {
     initial: "seq",
     summary: "How a listing reads the branches: `seq` in turn; `cosr` opens them at once and reads in turn; `cor` " +
