@@ -1,0 +1,54 @@
+import { expandBranches } from "../branches/expand.ts";
+import { isWithin, locate } from "../branches/locate.ts";
+import { likelyMistakes } from "../config/advice.ts";
+import { effectiveOptions } from "../config/effective.ts";
+import { ConfigError, quote } from "../config/error.ts";
+import { loadConfiguration } from "../config/load.ts";
+import type { Settings } from "../config/settings.ts";
+import type { Command } from "./command.ts";
+import { parseFlags } from "./flags.ts";
+import { warn } from "./messages.ts";
+import { applyOperands, OPTIONS_FLAG, optionsOf } from "./mount_line.ts";
+import { examineMountPoint } from "./mount_point.ts";
+
+function nestedBranches({ branches, mountpoint }: Settings): string[] {
+  const located = branches.map(({ path }) => ({ path, real: locate(path, mountpoint).real }));
+  return located.flatMap((inner) => {
+    const outer = located.find((other) => other !== inner && isWithin(inner.real, other.real));
+    return outer ? [`branch ${quote(inner.path)} is inside branch ${quote(outer.path)}, so its files show twice`] : [];
+  });
+}
+
+/** `mergerfs check-config [-o OPTIONS] [BRANCHES [MOUNTPOINT]]` */
+export const checkConfig: Command = {
+  name: "check-config",
+  summary: "Check options without mounting, and print what they come to.",
+  usage: "[-o OPTIONS] [BRANCHES [MOUNTPOINT]]",
+  description: [
+    "Prints every option as a sorted `key=value` line, with globs expanded; saved to a file, the lines configure " +
+    "the same pool. Likely mistakes are reported on standard error. The exit status is 1 when there is an error.",
+  ],
+  flags: [OPTIONS_FLAG],
+  async run(args: string[]): Promise<number> {
+    const parsed = parseFlags(checkConfig.flags, args);
+    const configuration = await loadConfiguration(optionsOf(parsed));
+    const { settings } = configuration;
+    const sources = [...parsed.operands];
+    const mountpoint = sources.length > 1 ? sources.pop() : undefined;
+    applyOperands(settings, sources, mountpoint);
+
+    // What is missing is only a warning: a configuration is often written before its disks are there.
+    if (settings.mountpoint !== "") {
+      const { path, problem } = examineMountPoint(settings.mountpoint);
+      if (problem) warn(problem);
+      settings.mountpoint = path;
+    }
+    if (settings.branches.length > 0) {
+      settings.branches = expandBranches(settings.branches, settings.mountpoint, warn);
+      if (settings.branches.length === 0) throw new ConfigError("no branch is left: check their paths");
+    }
+    [...nestedBranches(settings), ...likelyMistakes(configuration)].forEach(warn);
+    console.log("%s", effectiveOptions(settings).join("\n"));
+    return 0;
+  },
+};

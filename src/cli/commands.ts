@@ -1,0 +1,31 @@
+/** The one list of commands. Dispatch, help, the man page and completions are made from it. */
+
+import { branch } from "./branch.ts";
+import { checkConfig } from "./check_config.ts";
+import type { Command } from "./command.ts";
+import { get } from "./get.ts";
+import { mountHelper } from "./mount_helper.ts";
+import { set } from "./set.ts";
+import { upgrade } from "./upgrade.ts";
+
+/**
+ * The subcommands, in the order of the help. This is a function because `install` is in the list and also writes the
+ * man page from it: a constant would depend on which of the two modules loads first.
+ */
+export function commands(): readonly Command[] {
+  return [
+    get,
+    set,
+    branch,
+    checkConfig,
+    upgrade,
+  ];
+}
+
+/** What the executable is when it is called by another name. The name also works as the first argument. */
+export function programs(): ReadonlyMap<string, Command> {
+  return new Map([
+    ["mount.mergerfs", mountHelper],
+    ["mount.fuse.mergerfs", mountHelper],
+  ]);
+}

@@ -1,0 +1,40 @@
+/** How the arguments of a mount and its options share out the branches, the mount point and the pool's name. */
+
+import { formatBranches, parseBranches } from "../config/branch_list.ts";
+import { quote } from "../config/error.ts";
+import type { Assignment } from "../config/assignment.ts";
+import { parseOptionString } from "../config/option_string.ts";
+import type { Settings } from "../config/settings.ts";
+import type { Flag } from "./command.ts";
+import type { Arguments } from "./flags.ts";
+import { warn } from "./messages.ts";
+
+/** `-o`, which every command that describes a pool takes. */
+export const OPTIONS_FLAG: Flag = {
+  name: "options",
+  short: "o",
+  value: "OPTIONS",
+  help: "Options with commas between them. May be given more than once; the last value of an option wins.",
+};
+
+/** The options of every `-o`, in order. */
+export function optionsOf(args: Arguments): Assignment[] {
+  return args.values(OPTIONS_FLAG.name).flatMap(parseOptionString);
+}
+
+/** Puts the arguments in `settings`, over what the options said. `sources` may be empty, `mountpoint` undefined. */
+export function applyOperands(settings: Settings, sources: readonly string[], mountpoint: string | undefined): void {
+  settings.mountpoint = mountpoint ?? settings.mountpoint;
+  if (sources.length === 0) return;
+  // fstab's first field cannot be empty, so with the branches among the options it holds a label.
+  if (settings.branches.length > 0 && sources.length === 1 && !sources[0].includes("/")) {
+    settings.fsname ||= sources[0];
+    return;
+  }
+  const named = sources.flatMap((source) => parseBranches(source.replace(/^mergerfs#/, "")));
+  const [fromOptions, fromArguments] = [settings.branches, named].map(formatBranches);
+  if (fromOptions !== "" && fromOptions !== fromArguments) {
+    warn(`the branches are given twice: using the argument ${quote(fromArguments)}, not branches=${fromOptions}`);
+  }
+  settings.branches = named;
+}
