@@ -1,0 +1,165 @@
+/** System calls on names and attributes. Each returns a negative errno on failure; descriptors are close-on-exec. */
+import { NATIVE } from "./architecture.ts";
+import { allocate, type Bytes, type CString, cString } from "./bytes.ts";
+import {
+  AT_EACCESS,
+  AT_EMPTY_PATH,
+  AT_FDCWD,
+  AT_REMOVEDIR,
+  AT_SYMLINK_FOLLOW,
+  F_DUPFD_CLOEXEC,
+  O_CLOEXEC,
+  O_NOFOLLOW,
+} from "./constants.ts";
+import { EBADF, EINVAL, type Status } from "./errno.ts";
+import { checked, libc } from "./libc.ts";
+
+/** Byte offsets in `struct open_how`. */
+export const open_how = { flags: 0, mode: 8, resolve: 16, sizeof: 24 } as const;
+
+const SYS_OPENAT2 = BigInt(NATIVE.SYS_openat2);
+const HOW_SIZE = BigInt(open_how.sizeof);
+const how = allocate(open_how.sizeof);
+const howWords = new Int32Array(how.buffer);
+const times = allocate(32);
+const timeValues = new BigInt64Array(times.buffer);
+const EMPTY = allocate(1);
+
+const PROC_PREFIX = "/proc/self/fd/";
+const procPath = allocate(PROC_PREFIX.length + 11);
+procPath.set(cString(PROC_PREFIX));
+
+/** A path to an open file, for the calls that refuse O_PATH descriptors. The next call overwrites it. */
+export function pathOf(fd: number): CString {
+  let end = PROC_PREFIX.length + 1;
+  for (let rest = fd; rest >= 10; rest = (rest / 10) | 0) end++;
+  procPath[end] = 0;
+  for (let rest = fd; end > PROC_PREFIX.length; rest = (rest / 10) | 0) procPath[--end] = 48 + rest % 10;
+  return procPath;
+}
+
+/** open(2), following symlinks. */
+export function open(path: string, flags: number, mode = 0): number {
+  return openAt(AT_FDCWD, cString(path), flags, mode);
+}
+
+/** openat(2). */
+export function openAt(directory: number, name: CString, flags: number, mode = 0): number {
+  return checked(libc.openat(directory, name, flags | O_CLOEXEC, mode));
+}
+
+/** openat2(2), for a file that exists. `resolve` takes the RESOLVE_ flags. */
+export function openResolving(directory: number, path: CString, flags: number, resolve: number): number {
+  howWords[open_how.flags >> 2] = flags | O_CLOEXEC;
+  howWords[open_how.resolve >> 2] = resolve;
+  return checked(libc.openat2(SYS_OPENAT2, BigInt(directory), path, how, HOW_SIZE));
+}
+
+/** Opens an open file again with other flags. It needs no name, so it cannot land on another file. */
+export function reopen(fd: number, flags: number): number {
+  return openAt(AT_FDCWD, pathOf(fd), flags & ~O_NOFOLLOW);
+}
+
+export function close(fd: number): Status {
+  return checked(libc.close(fd));
+}
+
+/** A second descriptor for the same open file, numbered `atLeast` or higher. */
+export function duplicate(fd: number, atLeast = 0): number {
+  return checked(libc.fcntl(fd, F_DUPFD_CLOEXEC, atLeast));
+}
+
+/** Points the descriptor `to` at the open file `from`. */
+export function redirect(from: number, to: number): Status {
+  return Math.min(0, checked(libc.dup2(from, to)));
+}
+
+export function fcntl(fd: number, command: number, argument = 0): number {
+  return checked(libc.fcntl(fd, command, argument));
+}
+
+export function flock(fd: number, operation: number): Status {
+  return checked(libc.flock(fd, operation));
+}
+
+export function ioctl(fd: number, command: number, argument: Bytes): number {
+  return checked(libc.ioctl(fd, BigInt(command >>> 0), argument));
+}
+
+export function mkdirAt(directory: number, name: CString, mode: number): Status {
+  return checked(libc.mkdirat(directory, name, mode));
+}
+
+export function mknodAt(directory: number, name: CString, mode: number, rdev: number): Status {
+  return checked(libc.mknodat(directory, name, mode, BigInt(rdev >>> 0)));
+}
+
+export function symlinkAt(target: CString, directory: number, name: CString): Status {
+  return checked(libc.symlinkat(target, directory, name));
+}
+
+/** Reads the target of a symlink that was opened with O_PATH, and returns its length. No NUL is added. */
+export function readLink(fd: number, into: Bytes): number {
+  return checked(libc.readlinkat(fd, EMPTY, into, BigInt(into.length)));
+}
+
+/** Gives an open file another name. */
+export function linkTo(fd: number, directory: number, name: CString): Status {
+  return checked(libc.linkat(AT_FDCWD, pathOf(fd), directory, name, AT_SYMLINK_FOLLOW));
+}
+
+export function unlinkAt(directory: number, name: CString): Status {
+  return checked(libc.unlinkat(directory, name, 0));
+}
+
+export function rmdirAt(directory: number, name: CString): Status {
+  return checked(libc.unlinkat(directory, name, AT_REMOVEDIR));
+}
+
+export function renameAt(from: number, oldName: CString, to: number, newName: CString, flags = 0): Status {
+  return checked(libc.renameat2(from, oldName, to, newName, flags));
+}
+
+/** Checks access with this thread's filesystem ids. */
+export function access(fd: number, mode: number): Status {
+  return checked(libc.faccessat(AT_FDCWD, pathOf(fd), mode, AT_EACCESS));
+}
+
+export function chmod(fd: number, mode: number): Status {
+  const status = checked(libc.fchmod(fd, mode));
+  return status === -EBADF ? checked(libc.chmod(pathOf(fd), mode)) : status;
+}
+
+/** An id of -1 stays as it is. */
+export function chown(fd: number, uid: number, gid: number): Status {
+  return checked(libc.fchownat(fd, EMPTY, uid, gid, AT_EMPTY_PATH));
+}
+
+/** Sets the size through any descriptor, O_PATH and read-only ones too. */
+export function truncate(fd: number, size: bigint): Status {
+  const status = checked(libc.ftruncate(fd, size));
+  return status === -EBADF || status === -EINVAL ? checked(libc.truncate(pathOf(fd), size)) : status;
+}
+
+/** An access and a modification time. Nanoseconds may be UTIME_NOW or UTIME_OMIT. */
+export interface Times {
+  readonly atime: number;
+  readonly atimeNsec: number;
+  readonly mtime: number;
+  readonly mtimeNsec: number;
+}
+
+export function setTimes(fd: number, to: Times): Status {
+  timeValues[0] = seconds(to.atime);
+  timeValues[1] = BigInt(to.atimeNsec);
+  timeValues[2] = seconds(to.mtime);
+  timeValues[3] = BigInt(to.mtimeNsec);
+  const status = checked(libc.utimensat(fd, EMPTY, times, AT_EMPTY_PATH));
+  // AT_EMPTY_PATH came to this call in Linux 5.8.
+  return status === -EINVAL ? checked(libc.utimensat(AT_FDCWD, pathOf(fd), times, 0)) : status;
+}
+
+/** The latest time that 64 bits hold rounds up to 2^63 as a number, which would wrap to the earliest. */
+function seconds(time: number): bigint {
+  return time >= 2 ** 63 ? 2n ** 63n - 1n : BigInt(time);
+}

@@ -1,0 +1,128 @@
+/** System calls on a file's contents. Each returns a negative errno on failure. */
+import { allocate, type Bytes, decodeName, encodeName } from "./bytes.ts";
+import { O_RDONLY, O_WRONLY, POSIX_FADV_DONTNEED, RWF_APPEND, SEEK_SET, SYNC_FILE_RANGE_WRITE } from "./constants.ts";
+import { EINTR, EIO, type Failure, type Status } from "./errno.ts";
+import { close, open } from "./files.ts";
+import { addressOf, checked, lastFailure, libc } from "./libc.ts";
+
+/** Byte offsets in the records of getdents64(2), which are glibc's `struct dirent64`. */
+export const dirent64 = { d_ino: 0, d_reclen: 16, d_type: 18, d_name: 19 } as const;
+
+const iovec = allocate(16);
+const iovecFields = new BigUint64Array(iovec.buffer);
+const fromOffset = allocate(8);
+const fromOffsetValue = new BigInt64Array(fromOffset.buffer);
+const toOffset = allocate(8);
+const toOffsetValue = new BigInt64Array(toOffset.buffer);
+
+export function read(fd: number, into: Bytes, length: number = into.length): number {
+  return checked(libc.read(fd, into, BigInt(length)));
+}
+
+export function write(fd: number, bytes: Bytes, length: number = bytes.length): number {
+  return checked(libc.write(fd, bytes, BigInt(length)));
+}
+
+export function readAt(fd: number, into: Bytes, length: number, offset: bigint): number {
+  return checked(libc.pread(fd, into, BigInt(length), offset));
+}
+
+export function writeAt(fd: number, bytes: Bytes, length: number, offset: bigint): number {
+  return checked(libc.pwrite(fd, bytes, BigInt(length), offset));
+}
+
+/** Writes at the end of the file in one step, whether or not it was opened with O_APPEND. */
+export function append(fd: number, bytes: Bytes, length: number): number {
+  iovecFields[0] = addressOf(bytes);
+  iovecFields[1] = BigInt(length);
+  return checked(libc.pwritev2(fd, iovec, 1, 0n, RWF_APPEND));
+}
+
+/** Writes all of `bytes` at the file's position. */
+export function writeAll(fd: number, bytes: Bytes): Status {
+  for (let done = 0; done < bytes.length;) {
+    const count = write(fd, bytes.subarray(done));
+    if (count === -EINTR) continue;
+    if (count <= 0) return count || -EIO;
+    done += count;
+  }
+  return 0;
+}
+
+/** Reads from the file's position to its end. */
+export function readAll(fd: number): Bytes | Failure {
+  let bytes = allocate(4096);
+  for (let length = 0;;) {
+    if (length === bytes.length) bytes = new Uint8Array(bytes.buffer.transfer(length * 2));
+    const count = read(fd, bytes.subarray(length));
+    if (count < 0) return count;
+    if (count === 0) return bytes.subarray(0, length);
+    length += count;
+  }
+}
+
+/** A small file's text, or null if it cannot be read. Deno's own reader puts extra checks on /proc and /sys. */
+export function readText(path: string): string | null {
+  const fd = open(path, O_RDONLY);
+  if (fd < 0) return null;
+  const bytes = readAll(fd);
+  close(fd);
+  return typeof bytes === "number" ? null : decodeName(bytes);
+}
+
+/** Sets a value in /proc or /sys. */
+export function writeText(path: string, text: string): Status {
+  const fd = open(path, O_WRONLY);
+  if (fd < 0) return fd;
+  const status = writeAll(fd, encodeName(text));
+  close(fd);
+  return status;
+}
+
+/** The new position, or a negative errno. */
+export function seek(fd: number, offset: bigint, whence: number): bigint {
+  const position = BigInt(libc.lseek(fd, offset, whence));
+  return position < 0n ? BigInt(lastFailure()) : position;
+}
+
+export function fsync(fd: number, dataOnly = false): Status {
+  return checked(dataOnly ? libc.fdatasync(fd) : libc.fsync(fd));
+}
+
+/** Writes out the whole filesystem that holds the file. */
+export function syncFilesystem(fd: number): Status {
+  return checked(libc.syncfs(fd));
+}
+
+/** Starts writing a file's dirty pages out, and does not wait. */
+export function startWriteOut(fd: number): Status {
+  return checked(libc.sync_file_range(fd, 0n, 0n, SYNC_FILE_RANGE_WRITE));
+}
+
+export function dropPageCache(fd: number): Status {
+  return -libc.posix_fadvise(fd, 0n, 0n, POSIX_FADV_DONTNEED);
+}
+
+export function fallocate(fd: number, mode: number, offset: bigint, length: bigint): Status {
+  return checked(libc.fallocate(fd, mode, offset, length));
+}
+
+/** copy_file_range(2), for less than 2 GiB. */
+export function copyRange(from: number, fromAt: bigint, to: number, toAt: bigint, length: number): number {
+  fromOffsetValue[0] = fromAt;
+  toOffsetValue[0] = toAt;
+  return checked(libc.copy_file_range(from, fromOffset, to, toOffset, BigInt(length), 0));
+}
+
+/** Copies less than 2 GiB inside the kernel between any two filesystems, to the same offset. Moves `to`'s position. */
+export function sendRange(from: number, to: number, offset: bigint, length: number): number {
+  const position = seek(to, offset, SEEK_SET);
+  if (position < 0n) return Number(position);
+  fromOffsetValue[0] = offset;
+  return checked(libc.sendfile(to, from, fromOffset, BigInt(length)));
+}
+
+/** Fills `into` with {@link dirent64} records and returns their length, 0 at the end. */
+export function readEntries(directory: number, into: Bytes): number {
+  return checked(libc.getdents64(directory, into, BigInt(into.length)));
+}

@@ -1,0 +1,98 @@
+/**
+ * The one table of libc's symbols, for the rest of `ffi/`.
+ *
+ * A 64-bit argument must be passed as a bigint: a number makes V8 leave its fast call, which costs ten times as much.
+ */
+
+const SYMBOLS = {
+  __errno_location: { parameters: [], result: "pointer" },
+  strerror: { parameters: ["i32"], result: "pointer" },
+
+  openat: { parameters: ["i32", "buffer", "i32", "u32"], result: "i32" },
+  openat2: { name: "syscall", parameters: ["i64", "i64", "buffer", "buffer", "u64"], result: "i32" },
+  close: { parameters: ["i32"], result: "i32" },
+  dup2: { parameters: ["i32", "i32"], result: "i32" },
+  fcntl: { parameters: ["i32", "i32", "i32"], result: "i32" },
+  flock: { parameters: ["i32", "i32"], result: "i32" },
+  ioctl: { parameters: ["i32", "u64", "buffer"], result: "i32" },
+  read: { parameters: ["i32", "buffer", "u64"], result: "i32" },
+  write: { parameters: ["i32", "buffer", "u64"], result: "i32" },
+  pread: { parameters: ["i32", "buffer", "u64", "i64"], result: "i32" },
+  pwrite: { parameters: ["i32", "buffer", "u64", "i64"], result: "i32" },
+  pwritev2: { parameters: ["i32", "buffer", "i32", "i64", "i32"], result: "i32" },
+  lseek: { parameters: ["i32", "i64", "i32"], result: "i64" },
+  fsync: { parameters: ["i32"], result: "i32" },
+  fdatasync: { parameters: ["i32"], result: "i32" },
+  syncfs: { parameters: ["i32"], result: "i32" },
+  sync_file_range: { parameters: ["i32", "i64", "i64", "u32"], result: "i32" },
+  fallocate: { parameters: ["i32", "i32", "i64", "i64"], result: "i32" },
+  posix_fadvise: { parameters: ["i32", "i64", "i64", "i32"], result: "i32" },
+  copy_file_range: { parameters: ["i32", "buffer", "i32", "buffer", "u64", "u32"], result: "i32" },
+  sendfile: { parameters: ["i32", "i32", "buffer", "u64"], result: "i32" },
+  ftruncate: { parameters: ["i32", "i64"], result: "i32" },
+  truncate: { parameters: ["buffer", "i64"], result: "i32" },
+  getdents64: { parameters: ["i32", "buffer", "u64"], result: "i32" },
+  statx: { parameters: ["i32", "buffer", "i32", "u32", "buffer"], result: "i32" },
+  statfs: { parameters: ["buffer", "buffer"], result: "i32" },
+  fstatfs: { parameters: ["i32", "buffer"], result: "i32" },
+  faccessat: { parameters: ["i32", "buffer", "i32", "i32"], result: "i32" },
+  mkdirat: { parameters: ["i32", "buffer", "u32"], result: "i32" },
+  mknodat: { parameters: ["i32", "buffer", "u32", "u64"], result: "i32" },
+  symlinkat: { parameters: ["buffer", "i32", "buffer"], result: "i32" },
+  readlinkat: { parameters: ["i32", "buffer", "buffer", "u64"], result: "i32" },
+  linkat: { parameters: ["i32", "buffer", "i32", "buffer", "i32"], result: "i32" },
+  unlinkat: { parameters: ["i32", "buffer", "i32"], result: "i32" },
+  renameat2: { parameters: ["i32", "buffer", "i32", "buffer", "u32"], result: "i32" },
+  chmod: { parameters: ["buffer", "u32"], result: "i32" },
+  fchmod: { parameters: ["i32", "u32"], result: "i32" },
+  fchownat: { parameters: ["i32", "buffer", "i32", "i32", "i32"], result: "i32" },
+  utimensat: { parameters: ["i32", "buffer", "buffer", "i32"], result: "i32" },
+  getxattr: { parameters: ["buffer", "buffer", "buffer", "u64"], result: "i32" },
+  setxattr: { parameters: ["buffer", "buffer", "buffer", "u64", "i32"], result: "i32" },
+  listxattr: { parameters: ["buffer", "buffer", "u64"], result: "i32" },
+  removexattr: { parameters: ["buffer", "buffer"], result: "i32" },
+
+  memfd_create: { parameters: ["buffer", "u32"], result: "i32" },
+  mmap: { parameters: ["pointer", "u64", "i32", "i32", "i32", "i64"], result: "pointer" },
+  madvise: { parameters: ["buffer", "u64", "i32"], result: "i32" },
+  futex: { name: "syscall", parameters: ["i64", "u64", "i64", "i64", "buffer"], result: "i32" },
+  syscall: { parameters: ["i64", "i64", "i64", "i64"], result: "i32" },
+
+  setfsuid: { parameters: ["u32"], result: "i32" },
+  setfsgid: { parameters: ["u32"], result: "i32" },
+  setgroups: { name: "syscall", parameters: ["i64", "u64", "buffer"], result: "i32" },
+  capget: { parameters: ["buffer", "buffer"], result: "i32" },
+  capset: { parameters: ["buffer", "buffer"], result: "i32" },
+  prctl: { parameters: ["i32", "u64", "u64", "u64", "u64"], result: "i32" },
+  unshare: { parameters: ["i32"], result: "i32" },
+  umask: { parameters: ["u32"], result: "u32" },
+  geteuid: { parameters: [], result: "u32" },
+  getegid: { parameters: [], result: "u32" },
+  gettid: { parameters: [], result: "i32" },
+  getpagesize: { parameters: [], result: "i32" },
+} as const;
+
+export const libc: Deno.DynamicLibrary<typeof SYMBOLS>["symbols"] = Deno.dlopen("libc.so.6", SYMBOLS).symbols;
+
+/** errno is per thread, and so is each instance of this module. */
+const errno = new Int32Array(Deno.UnsafePointerView.getArrayBuffer(libc.__errno_location()!, 4));
+
+/** Turns C's -1 into the negative errno. It must directly follow the call, before anything can change errno. */
+export function checked(result: number): number {
+  return result < 0 ? -errno[0] : result;
+}
+
+/** The negative errno of the call that has just failed. */
+export function lastFailure(): number {
+  return -errno[0];
+}
+
+/** The system's words for an errno of either sign. */
+export function describeErrno(failure: number): string {
+  return Deno.UnsafePointerView.getCString(libc.strerror(Math.abs(failure))!);
+}
+
+/** The address of a buffer's first byte. It holds for as long as the buffer is referenced. */
+export function addressOf(buffer: Uint8Array | Int32Array): bigint {
+  return BigInt(Deno.UnsafePointer.value(Deno.UnsafePointer.of(buffer as Uint8Array<ArrayBuffer>)));
+}

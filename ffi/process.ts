@@ -1,0 +1,125 @@
+/** Starting, replacing and ending processes, with descriptors passed on, which `Deno.Command` cannot do. */
+import { allocate, type Bytes, cString } from "./bytes.ts";
+import { EINTR, type Failure } from "./errno.ts";
+import { readText } from "./io.ts";
+import { addressOf, checked, libc } from "./libc.ts";
+import { processLibc } from "./libc_process.ts";
+
+export const SIGKILL = 9;
+export const SIGUSR2 = 12;
+export const PR_SET_NAME = 15;
+export const RLIMIT_NOFILE = 7;
+/** At least `sizeof(posix_spawn_file_actions_t)`. */
+export const SPAWN_ACTIONS_SIZE = 128;
+
+/** The arguments as `ps` shows them, with the name that the program was called by. */
+export function commandLine(): string[] {
+  return (readText("/proc/self/cmdline") ?? "mergerfs\0").split("\0").slice(0, -1);
+}
+
+/** The base name of argv[0]. */
+export function invokedName(): string {
+  const path = commandLine()[0] ?? "";
+  return path.slice(path.lastIndexOf("/") + 1);
+}
+
+/** A NULL-terminated `char *[]`. The strings follow the pointers in the one buffer, so they live as long as it does. */
+export function stringVector(strings: readonly string[]): Bytes {
+  const encoded = strings.map(cString);
+  let at = (strings.length + 1) * 8;
+  const vector = allocate(encoded.reduce((size, string) => size + string.length, at));
+  const pointers = new BigUint64Array(vector.buffer, 0, strings.length);
+  encoded.forEach((string, index) => {
+    pointers[index] = addressOf(vector) + BigInt(at);
+    vector.set(string, at);
+    at += string.length;
+  });
+  return vector;
+}
+
+function environmentVector(environment: Record<string, string>): Bytes {
+  return stringVector(Object.entries(environment).map(([name, value]) => `${name}=${value}`));
+}
+
+/** Starts a program and returns its pid. Each pair in `descriptors` is one of ours and its number in the child. */
+export function spawn(
+  path: string,
+  args: readonly string[],
+  environment: Record<string, string>,
+  descriptors: readonly (readonly [number, number])[],
+): number {
+  const c = processLibc();
+  const actions = allocate(SPAWN_ACTIONS_SIZE);
+  const pid = allocate(4);
+  c.posix_spawn_file_actions_init(actions);
+  for (const [ours, theirs] of descriptors) c.posix_spawn_file_actions_adddup2(actions, ours, theirs);
+  const error = c.posix_spawn(pid, cString(path), actions, null, stringVector(args), environmentVector(environment));
+  c.posix_spawn_file_actions_destroy(actions);
+  return error === 0 ? new Int32Array(pid.buffer)[0] : -error;
+}
+
+/** Turns this process into the open executable. It returns only on failure. */
+export function replaceProcess(executable: number, args: string[], environment: Record<string, string>): Failure {
+  return checked(processLibc().fexecve(executable, stringVector(args), environmentVector(environment)));
+}
+
+/** How a child ended: `signal` is 0 if it exited by itself. */
+export interface Ending {
+  readonly code: number;
+  readonly signal: number;
+}
+
+/** Waits until every thread of a child is gone. */
+export function reap(pid: number): Ending {
+  const status = allocate(4);
+  while (checked(processLibc().waitpid(pid, status, 0)) === -EINTR);
+  return { code: status[1], signal: status[0] & 0x7f };
+}
+
+export function kill(pid: number, signal: number): void {
+  processLibc().kill(pid, signal);
+}
+
+/** Ends the process from any thread, without waiting for the others. */
+export function exitNow(code: number): never {
+  processLibc()._exit(code);
+  throw new Error("_exit returned");
+}
+
+/** Leaves the terminal and the session of whoever started us. */
+export function detachSession(): void {
+  processLibc().setsid();
+}
+
+/** Names this thread. The main thread's name is the process's in `ps` and `pidof`. */
+export function nameThread(name: string): void {
+  const text = allocate(16);
+  text.set(cString(name.slice(0, 15)));
+  libc.prctl(PR_SET_NAME, addressOf(text), 0n, 0n, 0n);
+}
+
+export function threadId(): number {
+  return libc.gettid();
+}
+
+/** Makes the blocking call of one of our threads return EINTR. */
+export function interruptThread(tid: number): void {
+  const c = processLibc();
+  // A handler must be a C function. One that does nothing will do, as only the interruption is wanted.
+  c.signal(SIGUSR2, c.harmless);
+  c.siginterrupt(SIGUSR2, 1);
+  c.tgkill(Deno.pid, tid, SIGUSR2);
+}
+
+/** Raises the limit on open files to `wanted`, or as near as is allowed. */
+export function raiseDescriptorLimit(wanted: number): void {
+  const c = processLibc();
+  const limit = allocate(16);
+  const values = new BigUint64Array(limit.buffer);
+  c.getrlimit(RLIMIT_NOFILE, limit);
+  const hard = values[1];
+  values.fill(hard > wanted ? hard : BigInt(wanted));
+  if (c.setrlimit(RLIMIT_NOFILE, limit) === 0) return;
+  values.fill(hard);
+  c.setrlimit(RLIMIT_NOFILE, limit);
+}

@@ -1,0 +1,139 @@
+/** Unix sockets that carry short texts and descriptors. */
+import { allocate, type Bytes, decodeName, encodeName } from "./bytes.ts";
+import { EINTR, type Failure, type Status } from "./errno.ts";
+import { close } from "./files.ts";
+import { addressOf, checked, describeErrno } from "./libc.ts";
+import { processLibc } from "./libc_process.ts";
+
+export const AF_UNIX = 1;
+export const SOCK_DGRAM = 2;
+export const SOCK_SEQPACKET = 5;
+export const SOCK_CLOEXEC = 0o2000000;
+export const SOL_SOCKET = 1;
+export const SCM_RIGHTS = 1;
+export const MSG_DONTWAIT = 0x40;
+export const MSG_NOSIGNAL = 0x4000;
+export const MSG_CMSG_CLOEXEC = 0x40000000;
+export const POLLIN = 1;
+
+/** Byte offsets in the structs of the same names. */
+export const msghdr = {
+  msg_name: 0,
+  msg_namelen: 8,
+  msg_iov: 16,
+  msg_iovlen: 24,
+  msg_control: 32,
+  msg_controllen: 40,
+  sizeof: 56,
+} as const;
+export const cmsghdr = { cmsg_len: 0, cmsg_level: 8, cmsg_type: 12, sizeof: 16 } as const;
+export const sockaddr_un = { sun_family: 0, sun_path: 2, sizeof: 110 } as const;
+export const pollfd = { fd: 0, events: 4, revents: 6, sizeof: 8 } as const;
+
+const MAX_TEXT = 8192;
+const IOVEC = msghdr.sizeof;
+const CONTROL = IOVEC + 16;
+const CONTROL_SIZE = cmsghdr.sizeof + 8;
+const ADDRESS = CONTROL + CONTROL_SIZE;
+const TEXT = ADDRESS + sockaddr_un.sizeof;
+
+/** A `msghdr` followed by all that it points at, so that nothing can be collected during the call. */
+class Envelope {
+  readonly bytes: Bytes;
+  readonly view: DataView;
+
+  constructor(textLength: number, withControl: boolean) {
+    this.bytes = allocate(TEXT + textLength);
+    this.view = new DataView(this.bytes.buffer);
+    this.point(msghdr.msg_iov, IOVEC, 1);
+    this.point(IOVEC, TEXT, textLength);
+    if (withControl) this.point(msghdr.msg_control, CONTROL, CONTROL_SIZE);
+  }
+
+  /** Fills a pointer field and the length field that follows it. */
+  point(field: number, target: number, length: number): void {
+    this.view.setBigUint64(field, addressOf(this.bytes) + BigInt(target), true);
+    this.view.setUint32(field + 8, length, true);
+  }
+}
+
+function envelopeOf(text: string, withControl: boolean): Envelope {
+  const bytes = encodeName(text).subarray(0, MAX_TEXT);
+  const envelope = new Envelope(bytes.length, withControl);
+  envelope.bytes.set(bytes, TEXT);
+  return envelope;
+}
+
+/** Two connected sockets that keep messages apart. */
+export function socketPair(): [number, number] {
+  const pair = allocate(8);
+  const status = checked(processLibc().socketpair(AF_UNIX, SOCK_SEQPACKET | SOCK_CLOEXEC, 0, pair));
+  if (status < 0) throw new Error(`cannot make a socket: ${describeErrno(status)}`);
+  const [first, second] = new Int32Array(pair.buffer);
+  return [first, second];
+}
+
+/** Sends a text, and a descriptor if given. A file stays open while its message waits, though the sender dies. */
+export function send(socket: number, text: string, fd = -1): Status {
+  const { bytes, view } = envelopeOf(text, fd >= 0);
+  view.setUint32(CONTROL + cmsghdr.cmsg_len, cmsghdr.sizeof + 4, true);
+  view.setInt32(CONTROL + cmsghdr.cmsg_level, SOL_SOCKET, true);
+  view.setInt32(CONTROL + cmsghdr.cmsg_type, SCM_RIGHTS, true);
+  view.setInt32(CONTROL + cmsghdr.sizeof, fd, true);
+  let sent: number;
+  do sent = checked(processLibc().sendmsg(socket, bytes, MSG_NOSIGNAL)); while (sent === -EINTR);
+  return Math.min(sent, 0);
+}
+
+export interface Message {
+  readonly text: string;
+  /** -1 if none came. */
+  readonly fd: number;
+}
+
+/** The next message: null once the other end is closed, and -EAGAIN if none is there and `wait` is false. */
+export function receive(socket: number, wait: boolean): Message | null | Failure {
+  const { bytes, view } = new Envelope(MAX_TEXT, true);
+  let length: number;
+  do length = checked(processLibc().recvmsg(socket, bytes, MSG_CMSG_CLOEXEC | (wait ? 0 : MSG_DONTWAIT))); while (
+    length === -EINTR
+  );
+  if (length <= 0) return length === 0 ? null : length;
+  const hasDescriptor = view.getUint32(CONTROL + cmsghdr.cmsg_len, true) > cmsghdr.sizeof;
+  return {
+    text: decodeName(bytes.subarray(TEXT, TEXT + length)),
+    fd: hasDescriptor ? view.getInt32(CONTROL + cmsghdr.sizeof, true) : -1,
+  };
+}
+
+/** Sends one datagram to a named socket, without ever blocking. A leading `@` names an abstract socket. */
+export function sendDatagram(path: string, text: string): Status {
+  const socket = checked(processLibc().socket(AF_UNIX, SOCK_DGRAM | SOCK_CLOEXEC, 0));
+  if (socket < 0) return socket;
+  const envelope = envelopeOf(text, false);
+  const name = encodeName(path.replace(/^@/, "\0")).subarray(0, sockaddr_un.sizeof - sockaddr_un.sun_path);
+  envelope.view.setUint16(ADDRESS + sockaddr_un.sun_family, AF_UNIX, true);
+  envelope.bytes.set(name, ADDRESS + sockaddr_un.sun_path);
+  envelope.point(msghdr.msg_name, ADDRESS, sockaddr_un.sun_path + name.length);
+  const sent = checked(processLibc().sendmsg(socket, envelope.bytes, MSG_DONTWAIT | MSG_NOSIGNAL));
+  close(socket);
+  return Math.min(sent, 0);
+}
+
+function pollRequest(fd: number): Bytes {
+  const request = allocate(pollfd.sizeof);
+  const view = new DataView(request.buffer);
+  view.setInt32(pollfd.fd, fd, true);
+  view.setInt16(pollfd.events, POLLIN, true);
+  return request;
+}
+
+/** Whether a read would return at once, after waiting for at most `milliseconds`. */
+export function isReadable(fd: number, milliseconds = 0): boolean {
+  return processLibc().poll(pollRequest(fd), 1n, milliseconds) > 0;
+}
+
+/** Waits, with the event loop running, until a read would return at once or a signal came. */
+export async function untilReadable(fd: number, milliseconds = -1): Promise<void> {
+  await processLibc().pollAside(pollRequest(fd), 1n, milliseconds);
+}

@@ -1,0 +1,50 @@
+/** Extended attributes: by descriptor for the daemon, and by path for the commands. Failures are negative errnos. */
+import { allocate, type Bytes, type CString, cString, decodeName } from "./bytes.ts";
+import { XATTR_SIZE_MAX } from "./constants.ts";
+import type { Failure, Status } from "./errno.ts";
+import { pathOf } from "./files.ts";
+import { checked, libc } from "./libc.ts";
+
+let scratch: Bytes | undefined;
+
+/** Returns the value's length; with a `size` of 0, only that. O_PATH descriptors work here and below. */
+export function getXattr(fd: number, name: CString, into: Bytes, size: number): number {
+  return checked(libc.getxattr(pathOf(fd), name, into, BigInt(size)));
+}
+
+export function setXattr(fd: number, name: CString, value: Bytes, flags = 0): Status {
+  return checked(libc.setxattr(pathOf(fd), name, value, BigInt(value.length), flags));
+}
+
+/** Returns the length of the names, each of which ends in NUL; with a `size` of 0, only that. */
+export function listXattrs(fd: number, into: Bytes, size: number): number {
+  return checked(libc.listxattr(pathOf(fd), into, BigInt(size)));
+}
+
+export function removeXattr(fd: number, name: CString): Status {
+  return checked(libc.removexattr(pathOf(fd), name));
+}
+
+function reach(file: string | number): CString {
+  return typeof file === "string" ? cString(file) : pathOf(file);
+}
+
+/** The value of an attribute of a path or descriptor. */
+export function readAttribute(file: string | number, name: string): Bytes | Failure {
+  scratch ??= allocate(XATTR_SIZE_MAX);
+  const length = checked(libc.getxattr(reach(file), cString(name), scratch, BigInt(scratch.length)));
+  return length < 0 ? length : scratch.slice(0, length);
+}
+
+export function writeAttribute(file: string | number, name: string, value: Uint8Array): Status {
+  return checked(libc.setxattr(reach(file), cString(name), value as Bytes, BigInt(value.length), 0));
+}
+
+export function listAttributes(file: string | number): string[] | Failure {
+  scratch ??= allocate(XATTR_SIZE_MAX);
+  // The kernel allocates as much as it is offered, and most files have no attribute.
+  let length = checked(libc.listxattr(reach(file), scratch, 0n));
+  if (length > 0) length = checked(libc.listxattr(reach(file), scratch, BigInt(scratch.length)));
+  if (length < 0) return length;
+  return length === 0 ? [] : decodeName(scratch.subarray(0, length - 1)).split("\0");
+}
