@@ -4,6 +4,7 @@ import { branch } from "./branch.ts";
 import { checkConfig } from "./check_config.ts";
 import type { Command } from "./command.ts";
 import { get } from "./get.ts";
+import { install, uninstall } from "./install.ts";
 import { mountHelper } from "./mount_helper.ts";
 import { set } from "./set.ts";
 import { upgrade } from "./upgrade.ts";
@@ -19,6 +20,8 @@ export function commands(): readonly Command[] {
     branch,
     checkConfig,
     upgrade,
+    install,
+    uninstall,
   ];
 }
 

@@ -30,4 +30,5 @@ export { type BranchSpec, Pool, type PoolSpec, withBranches, withPool } from "./
 export { mergerfs, python, run, type RunOptions, type RunResult, sh, type User } from "./programs.ts";
 export { itUnless } from "./skip.ts";
 export * as sys from "./syscalls.ts";
+export { withDisposableSystem } from "./system.ts";
 export { readTree, type Tree, writeTree } from "./tree.ts";

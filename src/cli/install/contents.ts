@@ -1,0 +1,45 @@
+/** What an installation consists of. */
+
+import { programs } from "../commands.ts";
+import { completions } from "../completions.ts";
+import { manPage } from "../man.ts";
+import { systemdUnits } from "./units.ts";
+
+/** A file of an installation. */
+export type Item =
+  | { kind: "executable"; path: string }
+  | { kind: "link"; path: string; target: string }
+  | { kind: "text"; path: string; text: string };
+
+/** Ends every text file, so that any later version can tell it from another mergerfs's. */
+export const SIGNATURE = "Installed by mergerfs-deno.";
+
+/** The only one of its directories that mount(8) searches for helpers on every distribution. */
+export const MOUNT_HELPER_DIRECTORY = "/sbin";
+
+/** Under any other prefix, nothing is written outside it. */
+export function isSystemPrefix(prefix: string): boolean {
+  return prefix === "/usr" || prefix === "/usr/local";
+}
+
+/** The files for an absolute prefix with no trailing slash, the executable first. */
+export function contents(prefix: string): Item[] {
+  const executable = `${prefix}/bin/mergerfs`;
+  const helpers = isSystemPrefix(prefix) ? MOUNT_HELPER_DIRECTORY : `${prefix}/sbin`;
+  const link = (name: string): Item =>
+    name.startsWith("mount.")
+      ? { kind: "link", path: `${helpers}/${name}`, target: executable }
+      : { kind: "link", path: `${prefix}/bin/${name}`, target: "mergerfs" };
+  const text = (path: string, body: string, comment = "#"): Item => (
+    { kind: "text", path: `${prefix}/${path}`, text: `${body}${comment} ${SIGNATURE}\n` }
+  );
+  return [
+    { kind: "executable", path: executable },
+    ...[...programs().keys()].map(link),
+    text("share/man/man1/mergerfs.1", manPage(), '.\\"'),
+    text("share/bash-completion/completions/mergerfs", completions("bash")),
+    text("share/zsh/site-functions/_mergerfs", completions("zsh")),
+    text("share/fish/vendor_completions.d/mergerfs.fish", completions("fish")),
+    ...Object.entries(systemdUnits(executable)).map(([name, unit]) => text(`lib/systemd/system/${name}`, unit)),
+  ];
+}
