@@ -1,23 +1,14 @@
+import { branchMistakes } from "../branches/advice.ts";
 import { expandBranches } from "../branches/expand.ts";
-import { isWithin, locate } from "../branches/locate.ts";
 import { likelyMistakes } from "../config/advice.ts";
 import { effectiveOptions } from "../config/effective.ts";
-import { ConfigError, quote } from "../config/error.ts";
+import { ConfigError } from "../config/error.ts";
 import { loadConfiguration } from "../config/load.ts";
-import type { Settings } from "../config/settings.ts";
 import type { Command } from "./command.ts";
 import { parseFlags } from "./flags.ts";
 import { warn } from "./messages.ts";
 import { applyOperands, OPTIONS_FLAG, optionsOf } from "./mount_line.ts";
 import { examineMountPoint } from "./mount_point.ts";
-
-function nestedBranches({ branches, mountpoint }: Settings): string[] {
-  const located = branches.map(({ path }) => ({ path, real: locate(path, mountpoint).real }));
-  return located.flatMap((inner) => {
-    const outer = located.find((other) => other !== inner && isWithin(inner.real, other.real));
-    return outer ? [`branch ${quote(inner.path)} is inside branch ${quote(outer.path)}, so its files show twice`] : [];
-  });
-}
 
 /** `mergerfs check-config [-o OPTIONS] [BRANCHES [MOUNTPOINT]]` */
 export const checkConfig: Command = {
@@ -47,7 +38,7 @@ export const checkConfig: Command = {
       settings.branches = expandBranches(settings.branches, settings.mountpoint, warn);
       if (settings.branches.length === 0) throw new ConfigError("no branch is left: check their paths");
     }
-    [...nestedBranches(settings), ...likelyMistakes(configuration)].forEach(warn);
+    [...branchMistakes(settings), ...likelyMistakes(configuration)].forEach(warn);
     console.log("%s", effectiveOptions(settings).join("\n"));
     return 0;
   },

@@ -1,5 +1,6 @@
 /** The client's side of a pool's control file. It works on a pool of the original mergerfs too. */
 
+import { decodeName, encodeName } from "../../ffi/bytes.ts";
 import { describeErrno, EACCES, ENODATA, ENOTCONN, EOPNOTSUPP, EPERM } from "../../ffi/errno.ts";
 import { listAttributes, readAttribute, writeAttribute } from "../../ffi/xattr.ts";
 import { absolutePath, isWithin, locate } from "../branches/locate.ts";
@@ -43,14 +44,14 @@ export class ControlFile {
   /** A key's value, or undefined when the pool has no such key. */
   read(key: string): string | undefined {
     const value = readAttribute(this.#path, PREFIX + key);
-    if (typeof value !== "number") return new TextDecoder().decode(value);
+    if (typeof value !== "number") return decodeName(value);
     if (value === -ENODATA) return undefined;
     throw this.failure(value);
   }
 
   /** Sets a key, and gives 0 or a negative errno: only the caller can say why a value was refused. */
   write(key: string, value: string): number {
-    return writeAttribute(this.#path, PREFIX + key, new TextEncoder().encode(value));
+    return writeAttribute(this.#path, PREFIX + key, encodeName(value));
   }
 
   /** The error for an errno that is not about one key. */

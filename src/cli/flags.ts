@@ -60,7 +60,7 @@ function spellOut(flags: readonly Flag[], args: readonly string[]): string[] {
 export function parseFlags(flags: readonly Flag[], args: readonly string[]): Arguments {
   const names = flags.map(({ name }) => name);
   const parsed = parseArgs(spellOut(flags, args), { string: ["_", ...names], collect: names });
-  const values = (name: string) => (parsed[name] ?? []) as string[];
+  const values = (name: string) => [parsed[name] ?? []].flat() as string[];
   return {
     operands: parsed._.map(String),
     has: (name) => values(name).length > 0,

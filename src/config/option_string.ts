@@ -16,6 +16,7 @@ function unescape(text: string): string {
 
 function split(text: string): string[] {
   const pieces: string[] = [];
+  let endsInMode = false;
   for (let position = 0; position < text.length;) {
     QUOTED.lastIndex = PLAIN.lastIndex = position;
     const quoted = QUOTED.exec(text);
@@ -23,9 +24,8 @@ function split(text: string): string[] {
     const piece = unescape(quoted ? `${quoted[1]}=${quoted[2]}` : match[1]);
     position += match[0].length;
     // No option starts with a digit, so in "branches=/a=NC,20G:/b" the comma belongs to the branch.
-    if (/^\d/.test(piece) && /=(RW|NC|RO)$/i.test(pieces.at(-1)?.slice(-3) ?? "")) {
-      pieces.push(`${pieces.pop()},${piece}`);
-    } else pieces.push(piece);
+    pieces.push(endsInMode && /^\d/.test(piece) ? `${pieces.pop()},${piece}` : piece);
+    endsInMode = /=(RW|NC|RO)$/i.test(piece);
   }
   return pieces;
 }

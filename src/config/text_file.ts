@@ -32,7 +32,7 @@ function decode(bytes: Uint8Array): string {
  */
 export function decodeText(bytes: Uint8Array): string {
   // Joining files leaves marks in the middle, and DOS editors leave a Ctrl-Z at the end.
-  const text = decode(bytes).replace(/\r*\n|\r/g, "\n").replace(/^\ufeff+/gm, "");
+  const text = decode(bytes).replace(/\r?\r?\n|\r/g, "\n").replace(/^\ufeff+/gm, "");
   return text.endsWith("\x1a") ? text.slice(0, -1) : text;
 }
 

@@ -32,7 +32,7 @@ function parseDocument(text: string, file: string): Table {
     const reason = message.split("\n")[0].replace(/^Invalid TOML document: /, "");
     const remedy = /[“”‘’]/.test(source)
       ? ": use straight quotes"
-      : /^[^=]*=\s*[^\s"'[{]/.test(source) && /value/.test(reason)
+      : /^[^=]*=\s*[^\s"'[{]/.test(source) && /value|numeric|number/.test(reason)
       ? ': text and sizes go in quotes, as in minfreespace = "4G"'
       : "";
     throw new ConfigError(
