@@ -3,7 +3,7 @@
 import { ConfigError, quote } from "../config/error.ts";
 import type { BranchSpec } from "../config/settings.ts";
 import { escapeGlob, expandBraces, hasWildcard, matchesGlob, unescapeGlob } from "./glob.ts";
-import { absolutePath, isWithin, locate, type Location } from "./locate.ts";
+import { absolutePath, isWithin, locate, type Location, viewsOfPool } from "./locate.ts";
 
 /** Takes a warning for the user. */
 export type Warn = (message: string) => void;
@@ -18,19 +18,21 @@ export interface FoundBranch {
 
 interface Search {
   mountpoint: string;
+  /** The mount point, and the bind mounts of the pool that is on it. */
+  poolPlaces: string[];
   warn: Warn;
   /** Paths that serve already. They are taken on trust, since a look at one that hangs would hang too. */
   serving: ReadonlySet<string>;
 }
 
 function look(path: string, search: Search): Location {
-  return search.serving.has(path) ? { real: path, kind: "directory" } : locate(path, search.mountpoint);
+  return search.serving.has(path) ? { real: path, kind: "directory" } : locate(path, ...search.poolPlaces);
 }
 
 function insidePool(path: string, mountpoint: string): ConfigError {
   return new ConfigError(
-    `branch ${quote(path)} is inside the mount point ${quote(mountpoint)}, so the pool would wait on itself: ` +
-      "mount the pool somewhere else",
+    `branch ${quote(path)} is inside the mount point ${quote(mountpoint)} or a bind mount of it, so the pool ` +
+      "would wait on itself: choose a branch outside the pool",
   );
 }
 
@@ -53,7 +55,7 @@ function candidates(pattern: string, search: Search): string[] {
       continue;
     }
     paths = paths.flatMap((path) => {
-      const { kind } = locate(path, search.mountpoint);
+      const { kind } = locate(path, ...search.poolPlaces);
       if (kind === "pool" && !matched) throw insidePool(pattern, search.mountpoint);
       if (kind !== "directory") return [];
       return namesIn(path || "/")
@@ -111,7 +113,8 @@ export function findBranches(
   serving: ReadonlySet<string>,
 ): FoundBranch[] {
   const byDirectory = new Map<string, FoundBranch>();
-  for (const found of specs.flatMap((spec) => expandOne(spec, { mountpoint, warn, serving }))) {
+  const search = { mountpoint, poolPlaces: [mountpoint, ...viewsOfPool(mountpoint)], warn, serving };
+  for (const found of specs.flatMap((spec) => expandOne(spec, search))) {
     const earlier = byDirectory.get(found.real);
     // In "/mnt/disk*:/mnt/disk3=NC" the branch keeps its place, and the mode that names it wins.
     if (!earlier || (earlier.matched && !found.matched)) byDirectory.set(found.real, found);

@@ -22,11 +22,23 @@ export function absolutePath(path: string): string {
   return `/${whole.split("/").filter((name) => name !== "" && name !== ".").join("/")}`;
 }
 
+/** The places where the pool on `mountpoint`, or a part of it, is mounted. Only the mount table tells without asking. */
+export function viewsOfPool(mountpoint: string): string[] {
+  const mounts = Deno.readTextFileSync("/proc/self/mountinfo").split("\n")
+    .filter((line) => line.includes(" - fuse.mergerfs "))
+    .map((line) => {
+      const [, , device, , place] = line.split(" ");
+      return { device, place: place.replace(/\\([0-7]{3})/g, (_, octal) => String.fromCharCode(parseInt(octal, 8))) };
+    });
+  const pool = mounts.findLast(({ place }) => place === mountpoint);
+  return mounts.filter(({ device }) => device === pool?.device).map(({ place }) => place);
+}
+
 /**
- * Resolves an absolute path one name at a time, and stops on reaching `mountpoint`, which must be a real path or
- * empty. realpath(3) would go on into the pool, and a daemon that asks its own pool a question can wait for ever.
+ * Resolves an absolute path one name at a time, and stops on reaching one of `poolPlaces`, which are real paths.
+ * realpath(3) would go on into the pool, and a daemon that asks its own pool a question can wait for ever.
  */
-export function locate(path: string, mountpoint: string): Location {
+export function locate(path: string, ...poolPlaces: string[]): Location {
   const pending = path.split("/").reverse();
   const reached: string[] = [];
   let kind: Location["kind"] = "directory";
@@ -37,7 +49,7 @@ export function locate(path: string, mountpoint: string): Location {
     if (name === "..") reached.pop();
     else reached.push(name);
     const here = `/${reached.join("/")}`;
-    if (here === mountpoint) kind = "pool";
+    if (poolPlaces.includes(here)) kind = "pool";
     // Past the pool or a missing name, the rest is only spelled out.
     if (kind === "pool" || kind === "missing") continue;
     try {

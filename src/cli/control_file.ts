@@ -12,7 +12,7 @@ const PREFIX = "user.mergerfs.";
 /** The mount point of the pool that `path` is in. Throws, naming the pools that there are, when it is in none. */
 export function findPool(path: string): string {
   const pools = mountedPools().map(({ mountpoint }) => mountpoint);
-  const { real } = locate(absolutePath(path), "");
+  const { real } = locate(absolutePath(path));
   const [innermost] = pools.filter((pool) => isWithin(real, pool)).sort((a, b) => b.length - a.length);
   if (innermost !== undefined) return innermost;
   const known = pools.length === 0 ? "none is mounted" : `these are mounted: ${[...new Set(pools)].join(", ")}`;

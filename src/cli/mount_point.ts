@@ -17,7 +17,7 @@ export function examineMountPoint(written: string): MountPoint {
   const absolute = absolutePath(written);
   const pools = mountedPools().map(({ mountpoint }) => mountpoint);
   if (pools.includes(absolute)) return { path: absolute, hasPool: true };
-  const { real: path, kind } = locate(absolute, "");
+  const { real: path, kind } = locate(absolute);
   const hasPool = pools.includes(path);
   if (hasPool || kind === "directory") return { path, hasPool };
   const fault = kind === "other" ? "is not a directory" : "does not exist or cannot be reached: make it with mkdir";

@@ -19,6 +19,14 @@ function isTable(value: unknown): value is Table {
   return typeof value === "object" && value !== null && !Array.isArray(value) && !(value instanceof Date);
 }
 
+/** The usual ways in which a line that looks right is not TOML. */
+function remedyFor(line: string, reason: string): string {
+  if (/[“”‘’]/.test(line)) return ": use straight quotes";
+  if (line.includes("\u00a0")) return ": replace the no-break space by a plain one";
+  const isUnquoted = /^[^=]*=\s*[^\s"'[{]/.test(line) && /value|numeric|number/.test(reason);
+  return isUnquoted ? ': text and sizes go in quotes, as in minfreespace = "4G"' : "";
+}
+
 function parseDocument(text: string, file: string): Table {
   // To TOML, `cache.files` cannot be both a value and the table of `process-names`. In quotes it is only a name.
   const legal = text.replace(/^([ \t]*(?:cache\.)?)(files\.process[-_]names)(?=[ \t]*=)/gim, '$1"$2"');
@@ -30,11 +38,7 @@ function parseDocument(text: string, file: string): Table {
     const source = text.split("\n")[(line ?? 0) - 1]?.trim() ?? "";
     at({ file, line }, () => requireDecoded(source));
     const reason = message.split("\n")[0].replace(/^Invalid TOML document: /, "");
-    const remedy = /[“”‘’]/.test(source)
-      ? ": use straight quotes"
-      : /^[^=]*=\s*[^\s"'[{]/.test(source) && /value|numeric|number/.test(reason)
-      ? ': text and sizes go in quotes, as in minfreespace = "4G"'
-      : "";
+    const remedy = remedyFor(source, reason);
     throw new ConfigError(
       located({ file, line }, `${source ? `${quote(source)} is ` : ""}not valid TOML (${reason})${remedy}`),
     );

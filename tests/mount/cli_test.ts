@@ -241,6 +241,9 @@ describe("branch", () => {
       await fails(["branch", "add", pool.root, `${pool.directory}/other*`], 1, /no directory matches/);
       await fails(["branch", "remove", pool.root, pool.branch(0)], 1, /leave the pool with no branch/);
       await fails(["branch", "add", pool.root, pool.path("d")], 1, /inside the mount point/);
+      await sh('mkdir "$2"; mount -n --bind "$1" "$2"', { args: [pool.root, `${pool.directory}/bound`] });
+      await fails(["branch", "add", pool.root, `${pool.directory}/bound`], 1, /or a bind mount of it/);
+      await sh('umount "$1"', { args: [`${pool.directory}/bound`] });
       await fails(["branch", "ad", pool.root, pool.branch(0)], 2, /did you mean "add"/);
       assert.equal(pool.get("srcmounts"), pool.branch(0));
     }));
