@@ -61,8 +61,9 @@ async function runFile({ file, filter }: Selection, directory: string, junit: st
   if (timedOut) failed.push(`stopped after ${seconds} seconds`);
   else if (code !== 0 && failed.length === 0) failed.push(`ended with status ${code}`);
   else if (passed + failed.length + skipped.length === 0) failed.push("ran no test");
+  // The report lists what a filter left out as skipped.
   const inFile = (name: string) => `${file}: ${name}`;
-  return { passed, failed: failed.map(inFile), skipped: skipped.map(inFile) };
+  return { passed, failed: failed.map(inFile), skipped: filter ? [] : skipped.map(inFile) };
 }
 
 function report(tallies: Tally[]): number {

@@ -49,11 +49,10 @@ export const rename = (from: Path, to: Path): void => check(libc.rename(from, to
 export const unlink = (file: Path): void => check(libc.unlink(file) === 0, "unlink", file);
 export const stat = (file: Path, exists: boolean): void =>
   check((libc.statx(AT_FDCWD, file, 0, STATX_BASIC_STATS, attributes) === 0) === exists, "stat", file);
-// Deno takes numbers for 64-bit parameters, though its types ask for BigInts, which would allocate.
 export const read = (fd: number, block: Block, at: number): void =>
-  check(libc.pread(fd, block, block.length as never, at as never) === block.length, "read");
+  check(libc.pread(fd, block, BigInt(block.length), BigInt(at)) === block.length, "read");
 export const write = (fd: number, block: Block, at: number): void =>
-  check(libc.pwrite(fd, block, block.length as never, at as never) === block.length, "write");
+  check(libc.pwrite(fd, block, BigInt(block.length), BigInt(at)) === block.length, "write");
 
 /** Creates a file of `count` blocks. */
 export function writeFile(file: Path, block: Block, count = 1): void {

@@ -30,7 +30,8 @@ export async function bundle(entry: string): Promise<string> {
         `Use Deno's own API, or \`await import("${builtIn}")\` in the function that needs it.`,
     );
   }
-  return code;
+  // The bundler labels each dependency with its path in the builder's cache, which does not belong in a release.
+  return code.replace(/(\.\.\/)+[^"\n]*?\/npm\/[^/]+\//g, "npm:");
 }
 
 /** Runs `deno compile`, for another architecture if `target` names one. False if its runtime cannot be downloaded. */

@@ -134,7 +134,7 @@ describe("install", () => {
         print(b"READY=1" in message.split(), sender == main.pid, os.listdir("pool"))
         main.terminate()
         print(main.wait())`,
-        { cwd: pool.directory, args: [command] },
+        { cwd: pool.directory, args: [command], seconds: 15 },
       );
       assert.equal(said, "True True ['a']\n0");
       assert.deepEqual(findMounts(pool.root), []);
@@ -165,14 +165,19 @@ describe("uninstall", () => {
 describe("the lone executable", () => {
   it("mounts with an empty environment on a read-only root, and serves on after it is deleted", () =>
     withBranches({ branches: 1 }, async (pool) => {
-      const args = [EXECUTABLE, pool.branch(0), pool.root];
-      await sh("mount -n -o remount,bind,ro /");
-      try {
-        await sh('cp "$1" lone; env -i ./lone -o minfreespace=0 "$2" "$3"; rm lone', { cwd: pool.directory, args });
-      } finally {
-        await sh("mount -n -o remount,bind,rw /");
-      }
-      await pool.sh("for n in 1 2 3 4; do echo $n > $n & done; wait");
+      await sh(
+        `mkdir root
+        mount -n --bind -o ro / root
+        for each in dev proc; do mount -n --bind /$each root/$each; done
+        mount -n -t tmpfs tmpfs root/mnt
+        mkdir root/mnt/branch root/mnt/pool
+        mount -n --bind branch0 root/mnt/branch
+        cp "$1" root/mnt/lone
+        chroot root env -i /mnt/lone -o minfreespace=0 /mnt/branch /mnt/pool
+        rm root/mnt/lone
+        for n in 1 2 3 4; do echo $n > root/mnt/pool/$n & done; wait`,
+        { cwd: pool.directory, args: [EXECUTABLE] },
+      );
       assert.deepEqual(readTree(pool.branch(0)), { 1: "1\n", 2: "2\n", 3: "3\n", 4: "4\n" });
     }));
 
