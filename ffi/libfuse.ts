@@ -87,7 +87,7 @@ export function loadLibfuse(): Libfuse {
 
 function newSession(args: string[], operations: Bytes): Deno.PointerValue {
   const argv = stringVector(["mergerfs", ...args]);
-  // The vector goes behind the struct as well, so that one reference keeps both alive.
+  // The struct refers to the vector, so that the collector cannot take it during the call.
   const packed = Object.assign(allocate(fuse_args.sizeof), { argv });
   const view = new DataView(packed.buffer);
   view.setInt32(fuse_args.argc, args.length + 1, true);
@@ -107,7 +107,8 @@ export function mountAsUser(mountpoint: string, options: string): number {
 export class FuseSession {
   readonly #libfuse = loadLibfuse();
   readonly #session: Deno.PointerValue;
-  readonly #callbacks: Deno.UnsafeCallback<{ parameters: ["pointer"]; result: "void" }>[] = [];
+  /** libfuse calls them for as long as the thread lives. */
+  readonly #callbacks: object[] = [];
   readonly #buffer = allocate(FUSE_BUF_ROOM);
   readonly #bufferSize = new Int32Array(this.#buffer.buffer, fuse_buf.size, 1);
   /** libfuse's handle of the request in hand. It is freed by the reply. */

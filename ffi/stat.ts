@@ -7,6 +7,7 @@ import { checked, libc } from "./libc.ts";
 /** Byte offsets in `struct statx`. */
 export const statx = {
   stx_blksize: 4,
+  stx_attributes: 8,
   stx_nlink: 16,
   stx_uid: 20,
   stx_gid: 24,
@@ -41,6 +42,9 @@ export const statfs = {
 } as const;
 
 export const STATX_BASIC_STATS = 0x7ff;
+export const STATX_ATTR_IMMUTABLE = 0x10;
+export const STATX_ATTR_APPEND = 0x20;
+export const STATX_ATTR_NODUMP = 0x40;
 export const ST_RDONLY = 1;
 
 const scratch = allocate(statx.sizeof);
@@ -66,6 +70,8 @@ function device(major: number, minor: number): number {
 /** A file's attributes. Ids and the halves of 64-bit values are signed 32-bit numbers. */
 export class Stat {
   mode = 0;
+  /** The STATX_ATTR_ flags. */
+  attributes = 0;
   nlink = 0;
   uid = 0;
   gid = 0;
@@ -105,6 +111,10 @@ export class Stat {
     return this.type === S_IFLNK;
   }
 
+  get isImmutable(): boolean {
+    return (this.attributes & STATX_ATTR_IMMUTABLE) !== 0;
+  }
+
   /** Whether both describe one inode. */
   sameInode(other: Stat): boolean {
     return this.inoLow === other.inoLow && this.inoHigh === other.inoHigh && this.dev === other.dev;
@@ -116,6 +126,7 @@ function statWith(directory: number, name: CString, flags: number): Stat | Failu
   if (status < 0) return status;
   const stat = new Stat();
   stat.mode = word(statx.stx_mode) & 0xffff;
+  stat.attributes = word(statx.stx_attributes);
   stat.nlink = word(statx.stx_nlink);
   stat.uid = word(statx.stx_uid);
   stat.gid = word(statx.stx_gid);

@@ -1,0 +1,151 @@
+import { allocate, copyBytes, type CString, cString, hashBytes } from "../../ffi/bytes.ts";
+import {
+  AT_FDCWD,
+  O_DIRECTORY,
+  O_PATH,
+  PATH_MAX,
+  RESOLVE_NO_MAGICLINKS,
+  RESOLVE_NO_SYMLINKS,
+} from "../../ffi/constants.ts";
+import { ELOOP, type Failure } from "../../ffi/errno.ts";
+import { close, openResolving } from "../../ffi/files.ts";
+import { type Space, spaceAt, statAt } from "../../ffi/stat.ts";
+import { readAttribute } from "../../ffi/xattr.ts";
+import type { BranchMode, BranchSpec } from "../config/settings.ts";
+import type { CallMonitor, Health } from "./health.ts";
+import { type PoolPath, SLASH } from "./path.ts";
+
+/** A filesystem can refuse writes without saying that it is read-only. It is tried again after this long. */
+const MARK_SECONDS = 60;
+const DOT = 0x2e;
+const piece = allocate(PATH_MAX);
+
+/** Where a branch reports. */
+export interface BranchSurroundings {
+  readonly monitor: CallMonitor;
+  readonly log: { info(message: string): void; warn(message: string): void };
+}
+
+/** One directory of the pool. It holds no descriptor, so its disk can be unmounted and mounted again. */
+export class Branch {
+  readonly path: string;
+  readonly mode: BranchMode;
+  readonly minFreeSpace: number;
+  /** The branch's part in inode numbers. */
+  readonly hashLow: number;
+  readonly hashHigh: number;
+  /** The branch's path with `/.`, which makes an automounter mount it. */
+  readonly #root: CString;
+  /** The branch's path and a slash, then room for a path in the pool. */
+  readonly #fullPath = allocate(PATH_MAX);
+  readonly #prefixLength: number;
+  readonly #surroundings: BranchSurroundings;
+  /** The branch's own path leads through a symlink, which is the administrator's and may be followed. */
+  #behindSymlink = false;
+
+  constructor(
+    readonly id: number,
+    spec: BranchSpec,
+    poolMinFreeSpace: number,
+    readonly health: Health,
+    surroundings: BranchSurroundings,
+  ) {
+    this.path = spec.path;
+    this.mode = spec.mode;
+    this.minFreeSpace = spec.minFreeSpace ?? poolMinFreeSpace;
+    this.#surroundings = surroundings;
+    this.#root = cString(`${spec.path}/.`);
+    this.#prefixLength = this.#root.length - 2;
+    this.#fullPath.set(this.#root.subarray(0, Math.min(this.#prefixLength, PATH_MAX)));
+    this.hashLow = hashBytes(this.#root, 0, this.#prefixLength - 1, 1);
+    this.hashHigh = hashBytes(this.#root, 0, this.#prefixLength - 1, 2);
+  }
+
+  /** Says that the calls that follow are on this branch. Opening by path does so by itself. */
+  enter(): void {
+    this.#surroundings.monitor.calling(this.id);
+  }
+
+  /** Opens `path`, or its ancestor at `end`. A symlink on the way gives ELOOP: users make those, and we are root. */
+  open(path: PoolPath, end: number, flags: number): number {
+    this.enter();
+    const direct = !this.#behindSymlink && this.#prefixLength + end + 2 <= PATH_MAX;
+    if (direct) {
+      copyBytes(path.bytes, 0, end, this.#fullPath, this.#prefixLength);
+      if (end === 0) this.#fullPath[this.#prefixLength] = DOT;
+      this.#fullPath[this.#prefixLength + (end || 1)] = 0;
+      const fd = openResolving(AT_FDCWD, this.#fullPath, flags, RESOLVE_NO_SYMLINKS);
+      if (fd !== -ELOOP) return fd;
+    }
+    const root = this.openRoot();
+    if (root < 0) return root;
+    const fd = openBeneath(root, path, end, flags, false);
+    close(root);
+    if (direct && fd !== -ELOOP) this.#behindSymlink = true;
+    return fd;
+  }
+
+  /** The branch's directory, with O_PATH. */
+  openRoot(): number {
+    this.enter();
+    return openResolving(AT_FDCWD, this.#root, O_PATH | O_DIRECTORY, 0);
+  }
+
+  space(): Space | Failure {
+    this.enter();
+    return spaceAt(this.#root);
+  }
+
+  /** Whether what is on the branch may be changed. */
+  isWritable(): boolean {
+    if (this.mode === "RO") return false;
+    return this.health.markedReadOnlyAt === 0 || this.#recovered();
+  }
+
+  /** Treats the branch as RO after it answered EROFS, until it is writable again. */
+  markReadOnly(): void {
+    if (this.health.markedReadOnlyAt !== 0) return;
+    const space = this.space();
+    this.health.markReadOnly(typeof space === "number" ? 0 : mountState(space));
+    this.#surroundings.log.warn(`branch ${this.path} is read-only: marked RO until it takes writes again`);
+  }
+
+  /** Whether this is only the empty place where the branch's disk should be mounted. */
+  isPlaceholder(): boolean {
+    this.enter();
+    if (typeof readAttribute(this.path, "user.mergerfs.branch_mounts_here") !== "number") return true;
+    if (typeof statAt(AT_FDCWD, cString(`${this.path}/.mergerfs.branch_mounts_here`)) !== "number") return true;
+    const root = statAt(AT_FDCWD, this.#root);
+    return typeof root !== "number" && root.isImmutable;
+  }
+
+  #recovered(): boolean {
+    const space = this.space();
+    if (typeof space === "number" || space.readOnly) return false;
+    const remounted = mountState(space) !== this.health.markedFilesystem;
+    if (!remounted && Math.abs(Date.now() / 1000 - this.health.markedReadOnlyAt) < MARK_SECONDS) return false;
+    if (this.health.clearMark()) this.#surroundings.log.info(`branch ${this.path} is ${this.mode} again`);
+    return true;
+  }
+}
+
+function mountState(space: Space): number {
+  return space.id ^ Number(space.readOnly);
+}
+
+/** Opens a path of any length below a directory, in pieces that fit PATH_MAX. */
+export function openBeneath(root: number, path: PoolPath, end: number, flags: number, followSymlinks: boolean): number {
+  const resolve = followSymlinks ? RESOLVE_NO_MAGICLINKS : RESOLVE_NO_SYMLINKS;
+  for (let directory = root, start = 0;;) {
+    let stop = end;
+    if (stop - start >= PATH_MAX) stop = path.bytes.lastIndexOf(SLASH, start + PATH_MAX - 1);
+    copyBytes(path.bytes, start, stop - start, piece, 0);
+    if (end === 0) piece[0] = DOT;
+    piece[stop - start || 1] = 0;
+    const fd = openResolving(directory, piece, stop === end ? flags : O_PATH | O_DIRECTORY, resolve);
+    if (directory !== root) close(directory);
+    if (fd < 0 || stop === end) return fd;
+    directory = fd;
+    start = stop + 1;
+  }
+}

@@ -1,0 +1,117 @@
+/** Runs a policy for a new name, and keeps each branch's reason, for the log and for `why`. */
+import { EIO, ENOENT, ENOSPC, EROFS, type Status } from "../../ffi/errno.ts";
+import type { Space, Stat } from "../../ffi/stat.ts";
+import type { Branch } from "../branches/branch.ts";
+import type { PoolPath } from "../branches/path.ts";
+import type { SpaceCache } from "../cache/space.ts";
+import { type Candidate, first, type Policy } from "./table.ts";
+
+/** Why a branch was left out, and the error that this stands for when no branch is left. */
+const FAILURES = {
+  "ruled out": -ENOENT,
+  "path missing": -ENOENT,
+  "unavailable": -ENOENT,
+  "stalled": -EIO,
+  "mode RO": -EROFS,
+  "mode NC": -EROFS,
+  "read-only": -EROFS,
+  "disk not mounted": -EROFS,
+  "under minfreespace": -ENOSPC,
+  "no room": -ENOSPC,
+  "no inodes": -ENOSPC,
+} as const;
+/** From the least telling to the most. */
+const PRECEDENCE: Status[] = [-ENOENT, -EIO, -EROFS, -ENOSPC];
+
+export type Refusal = keyof typeof FAILURES;
+
+/** The pool, as a policy sees it. */
+export interface Survey {
+  readonly branches: readonly Branch[];
+  readonly spaces: SpaceCache;
+  /** The directory at `end` of `path`, if the branch has it. */
+  directoryOn(branch: Branch, path: PoolPath, end: number): Stat | null;
+}
+
+/** What a caller asks beyond the policy. */
+export interface Demands {
+  readonly bytes: number;
+  readonly ruledOut: readonly Branch[];
+}
+
+export const NO_DEMANDS: Demands = { bytes: 0, ruledOut: [] };
+
+export interface Placement {
+  /** Empty when `status` is a failure. */
+  readonly chosen: Branch[];
+  readonly status: Status;
+  /** By position in the branch list. Null for a candidate; missing where the policy stopped before that branch. */
+  readonly refusals: (Refusal | null)[];
+}
+
+interface Place extends Candidate {
+  readonly branch: Branch;
+}
+
+/** The branch's space if it takes new files, or else why it does not. */
+export function admit(branch: Branch, spaces: SpaceCache, bytes = 0): Space | Refusal {
+  if (branch.mode !== "RW") return branch.mode === "RO" ? "mode RO" : "mode NC";
+  if (branch.health.stalled) return "stalled";
+  if (!branch.isWritable()) return "read-only";
+  const space = spaces.spaceOf(branch);
+  if (typeof space === "number") return "unavailable";
+  if (space.readOnly) return "read-only";
+  if (spaces.isPlaceholder(branch)) return "disk not mounted";
+  if (space.available < branch.minFreeSpace) return "under minfreespace";
+  if (space.available < bytes) return "no room";
+  return space.inodes > 0 && space.freeInodes === 0 ? "no inodes" : space;
+}
+
+/** The branches that `policy` gives a new `path`. */
+export function place(survey: Survey, policy: Policy, path: PoolPath, demands: Demands = NO_DEMANDS): Placement {
+  const refusals: (Refusal | null)[] = [];
+  if (policy.among === "no branch") return { chosen: [], status: -EROFS, refusals };
+  for (let end = path.parentEnd();; end = path.parentEnd(end)) {
+    const places: Place[] = [];
+    for (let i = 0; i < survey.branches.length; i++) {
+      const verdict = consider(survey, policy, survey.branches[i], path, end, demands);
+      refusals[i] = typeof verdict === "string" ? verdict : null;
+      if (typeof verdict === "string") continue;
+      places.push(verdict);
+      if (policy.pick === first) break;
+    }
+    const picked = places.length > 0 ? policy.pick(places) : places;
+    if (picked.length > 0) return { chosen: picked.map(branchOf), status: 0, refusals };
+    for (const { branch } of places) refusals[survey.branches.indexOf(branch)] = "no room";
+    if (policy.among !== "most shared path" || end === 0) return { chosen: [], status: failureOf(refusals), refusals };
+  }
+}
+
+function consider(
+  survey: Survey,
+  policy: Policy,
+  branch: Branch,
+  path: PoolPath,
+  end: number,
+  demands: Demands,
+): Place | Refusal {
+  if (demands.ruledOut.includes(branch)) return "ruled out";
+  if (branch.health.stalled) return "stalled";
+  let directory: Stat | null = null;
+  if (policy.among !== "any branch") {
+    directory = survey.directoryOn(branch, path, end);
+    if (!directory) return "path missing";
+  }
+  const space = admit(branch, survey.spaces, demands.bytes);
+  if (typeof space === "string") return space;
+  return { branch, space, mtime: directory?.mtime ?? 0, mtimeNsec: directory?.mtimeNsec ?? 0 };
+}
+
+function branchOf({ branch }: Place): Branch {
+  return branch;
+}
+
+function failureOf(refusals: (Refusal | null)[]): Status {
+  const ranks = refusals.map((refusal) => refusal ? PRECEDENCE.indexOf(FAILURES[refusal]) : 0);
+  return PRECEDENCE[Math.max(0, ...ranks)];
+}

@@ -1,0 +1,49 @@
+/** Reads one directory on one branch. */
+import { allocate, type Bytes, cString, decodeName } from "../../ffi/bytes.ts";
+import { O_DIRECTORY, O_NOATIME, O_RDONLY } from "../../ffi/constants.ts";
+import { ENOTEMPTY, EPERM, type Failure, type Status } from "../../ffi/errno.ts";
+import { close, openAt, rmdirAt } from "../../ffi/files.ts";
+import { dirent64, readEntries } from "../../ffi/io.ts";
+import { CLONE_PREFIX } from "./reserved.ts";
+
+const HERE = cString(".");
+const DOT = 0x2e;
+let buffer: Bytes | undefined;
+
+/** Whether the NUL-terminated name at `start` is `.` or `..`. */
+export function isDotName(bytes: Uint8Array, start: number): boolean {
+  return bytes[start] === DOT && (bytes[start + 1] === 0 || (bytes[start + 1] === DOT && bytes[start + 2] === 0));
+}
+
+/** The length of the record at `at`, in what `readEntries` returned. */
+export function recordLength(records: Uint8Array, at: number): number {
+  return records[at + dirent64.d_reclen] | (records[at + dirent64.d_reclen + 1] << 8);
+}
+
+/** At most `limit` of the names in a directory, off the request path. An O_PATH descriptor will do. */
+export function namesIn(directory: number, limit = Infinity): string[] | Failure {
+  let fd = openAt(directory, HERE, O_RDONLY | O_DIRECTORY | O_NOATIME);
+  if (fd === -EPERM) fd = openAt(directory, HERE, O_RDONLY | O_DIRECTORY);
+  if (fd < 0) return fd;
+  const records = buffer ??= allocate(32768);
+  const names: string[] = [];
+  let length = 0;
+  while (names.length < limit && (length = readEntries(fd, records)) > 0) {
+    for (let at = 0; at < length && names.length < limit; at += recordLength(records, at)) {
+      const start = at + dirent64.d_name;
+      if (!isDotName(records, start)) names.push(decodeName(records.subarray(start, records.indexOf(0, start))));
+    }
+  }
+  close(fd);
+  return length < 0 ? length : names;
+}
+
+/** Fails with ENOTEMPTY unless a directory is empty. A clone that a crash left half made is removed on the way. */
+export function checkEmpty(directory: number): Status {
+  for (;;) {
+    const names = namesIn(directory, 1);
+    if (typeof names === "number") return names;
+    if (names.length === 0) return 0;
+    if (!names[0].startsWith(CLONE_PREFIX) || rmdirAt(directory, cString(names[0])) < 0) return -ENOTEMPTY;
+  }
+}

@@ -1,0 +1,51 @@
+/** Hard links, and the rule that they share with rename for a branch that lacks the target's directory. */
+import { EEXIST, ENOENT, EPERM, EXDEV, type Failure, type Status } from "../../ffi/errno.ts";
+import { linkTo } from "../../ffi/files.ts";
+import type { Branch } from "../branches/branch.ts";
+import type { PoolPath } from "../branches/path.ts";
+import { anySuccess } from "../errors/combine.ts";
+import { isAbsence } from "../errors/kinds.ts";
+import { place } from "../policies/placement.ts";
+import { preservesPaths } from "../policies/table.ts";
+import { ensureParent } from "./clone.ts";
+import { sameContents } from "./compare.ts";
+import type { Copy } from "./copy.ts";
+import { addingTo, isForbiddenName } from "./create.ts";
+import type { Pool } from "./pool.ts";
+import { restrictHidden, select } from "./search.ts";
+
+/** Whether a copy on `branch` may be renamed or linked to `target`. It changes nothing, so `why` asks it too. */
+export function mayReceive(pool: Pool, branch: Branch, target: PoolPath): boolean {
+  const policy = pool.policy("create");
+  if (pool.settings.ignorePathPreservingOnRename || !preservesPaths(policy)) return true;
+  if (pool.directoryOn(branch, target, target.parentEnd())) return true;
+  return place(pool, policy, target).chosen.includes(branch);
+}
+
+/** Gives the copies a second name, each on its own branch. */
+export function link(pool: Pool, copies: Copy[], target: PoolPath): Status {
+  if (isForbiddenName(pool, target)) return -EPERM;
+  const shown = restrictHidden(pool, copies);
+  const sources = select(pool, "link", copies);
+  if (typeof sources === "number") return sources;
+  const allowed = sources.filter((copy) => mayReceive(pool, copy.branch, target));
+  if (allowed.length === 0) return -EXDEV;
+  // If only a different copy got the name, the two names would show different files.
+  if (sources.includes(shown) && !allowed.includes(shown) && sameContents(shown, allowed[0]) !== true) return -EXDEV;
+  return anySuccess(allowed.map((copy) => linkCopy(pool, copy, target)));
+}
+
+/** Links one copy, which may be an open file with no name, cloning the target's directory as needed. */
+export function linkCopy(pool: Pool, copy: Copy, target: PoolPath): Status {
+  const directory = targetDirectory(pool, copy.branch, target);
+  if (typeof directory === "number") return directory;
+  const makeLink = (): Status => linkTo(copy.fd, directory.fd, target.name());
+  const status = addingTo(pool, directory, () => pool.caller.run(copy.restricted, makeLink));
+  return status === -EEXIST && pool.repeating ? 0 : status;
+}
+
+/** The directory for `target` on a branch. Where something else stands in its way, data would have to move: EXDEV. */
+export function targetDirectory(pool: Pool, branch: Branch, target: PoolPath): Copy | Failure {
+  const directory = ensureParent(pool, branch, target);
+  return typeof directory === "number" && directory !== -ENOENT && isAbsence(directory) ? -EXDEV : directory;
+}

@@ -1,0 +1,176 @@
+/** Merges a directory's copies into one listing. */
+import { allocate, type Bytes, cString, encodeName } from "../../ffi/bytes.ts";
+import { DT_DIR, DT_LNK, DT_REG, DT_UNKNOWN, NAME_MAX, O_DIRECTORY, O_RDONLY, SEEK_SET } from "../../ffi/constants.ts";
+import { EACCES, EIO, ENOENT, type Status } from "../../ffi/errno.ts";
+import { close, openAt } from "../../ffi/files.ts";
+import { dirent64, readAll, readEntries, seek, writeAll } from "../../ffi/io.ts";
+import { createMemoryFile } from "../../ffi/memory.ts";
+import type { Branch } from "../branches/branch.ts";
+import type { PoolPath } from "../branches/path.ts";
+import { isAbsence, isExhaustion } from "../errors/kinds.ts";
+import { first } from "../policies/table.ts";
+import { symlinkify } from "./appearance.ts";
+import { isDotName, recordLength } from "./entries.ts";
+import type { InodeNumbers } from "./inode_number.ts";
+import { ENTRY, type Listing } from "./listing.ts";
+import { locateDirectory } from "./locate.ts";
+import type { Pool } from "./pool.ts";
+import { isReservedName } from "./reserved.ts";
+import { find } from "./search.ts";
+
+const HERE = cString(".");
+const DOTS = encodeName("..");
+/** `.` and `..` come first in every listing. */
+export const DOT_ENTRIES = 2;
+/** From a mode's type bits to a DT_ constant. */
+export const TYPE_SHIFT = 12;
+
+const records = allocate(64 * 1024);
+
+/** One branch's part of a listing, which any thread may fetch. The caller closes what it returns. */
+export function fetchPart(pool: Pool, branch: Branch, path: PoolPath, readAhead: boolean): number {
+  if (branch.health.stalled) return -ENOENT;
+  const mark = pool.opened.mark;
+  const copy = locateDirectory(pool, branch, path, path.length);
+  const fd = typeof copy === "number"
+    ? copy
+    : pool.caller.run(copy.restricted, () => openAt(copy.fd, HERE, O_RDONLY | O_DIRECTORY));
+  pool.opened.closeFrom(mark);
+  if (fd < 0 || !readAhead) return fd;
+  const spool = spoolEntries(fd);
+  close(fd);
+  return spool;
+}
+
+/** Reads a whole directory into a file in memory. */
+function spoolEntries(directory: number): number {
+  const spool = createMemoryFile("listing", 0);
+  if (spool < 0) return spool;
+  for (;;) {
+    const length = readEntries(directory, records);
+    if (length === 0) return spool;
+    const status = length < 0 ? length : writeAll(spool, records.subarray(0, length));
+    if (status < 0) {
+      close(spool);
+      return status;
+    }
+  }
+}
+
+/** Parts that were fetched at once, by position in the branch list. */
+export interface FetchedParts {
+  readonly descriptors: readonly number[];
+  readonly readAhead: boolean;
+}
+
+/** Fills `into` with each name from the first branch that has it. A failing branch is passed over. */
+export function list(pool: Pool, path: PoolPath, numbers: InodeNumbers, into: Listing, fetched?: FetchedParts): Status {
+  into.clear();
+  const unsettled: number[] = [];
+  addDots(pool, path, numbers, into);
+  numbers.enter(path);
+  let failure = -ENOENT;
+  let found = false;
+  for (let i = 0; i < pool.branches.length; i++) {
+    const branch = pool.branches[i];
+    const part = fetched ? fetched.descriptors[i] : pool.opened.own(fetchPart(pool, branch, path, false));
+    const status = part < 0 ? part : mergePart(pool, branch, part, fetched?.readAhead, path, numbers, into, unsettled);
+    if (status === 0) found = true;
+    else if (isExhaustion(status)) return status;
+    else if (status === -EACCES) failure = status;
+    else if (!isAbsence(status)) pool.reportFault(branch, failure = status);
+  }
+  // "Empty" would be a claim about the stalled branch too, and people delete what is empty.
+  if (into.count === DOT_ENTRIES && pool.isPartial) return -EIO;
+  for (const at of unsettled) settle(pool, path, numbers, into, at);
+  return found ? 0 : failure;
+}
+
+function addDots(pool: Pool, path: PoolPath, numbers: InodeNumbers, into: Listing): void {
+  for (let length = 1; length <= DOT_ENTRIES; length++) {
+    const end = length === 1 ? path.length : path.parentEnd();
+    const copy = numbers.usesPath(true) ? -ENOENT : find(pool, "getattr", path, end);
+    if (typeof copy === "number") numbers.ofPath(path, end);
+    else numbers.ofInode(copy.branch, copy.stat.inoLow, copy.stat.inoHigh);
+    into.describe(into.add(DOTS, 0, length), numbers.low, numbers.high, 0, DT_DIR);
+  }
+}
+
+function mergePart(
+  pool: Pool,
+  branch: Branch,
+  part: number,
+  readAhead: boolean | undefined,
+  path: PoolPath,
+  numbers: InodeNumbers,
+  into: Listing,
+  unsettled: number[],
+): Status {
+  if (readAhead) {
+    seek(part, 0n, SEEK_SET);
+    const spooled = readAll(part);
+    if (typeof spooled === "number") return spooled;
+    mergeRecords(pool, branch, spooled, spooled.length, path, numbers, into, unsettled);
+    return 0;
+  }
+  for (;;) {
+    branch.enter();
+    const length = readEntries(part, records);
+    if (length <= 0) return length;
+    mergeRecords(pool, branch, records, length, path, numbers, into, unsettled);
+  }
+}
+
+/** `unsettled` collects the entries whose type or number only a look at the file can tell. */
+function mergeRecords(
+  pool: Pool,
+  branch: Branch,
+  source: Bytes,
+  length: number,
+  path: PoolPath,
+  numbers: InodeNumbers,
+  into: Listing,
+  unsettled: number[],
+): void {
+  const words = new Int32Array(source.buffer, 0, length >> 2);
+  const inRoot = path.length === 0;
+  const firstIsShown = pool.policy("getattr").pick === first;
+  const linksVary = pool.settings.followSymlinks !== "never";
+  const filesVary = pool.settings.symlinkify;
+  for (let record = 0; record < length; record += recordLength(source, record)) {
+    const start = record + dirent64.d_name;
+    let end = start;
+    while (source[end] !== 0) end++;
+    if (end - start > NAME_MAX || isDotName(source, start) || isReservedName(source, start, end - start, inRoot)) {
+      continue;
+    }
+
+    const type = source[record + dirent64.d_type];
+    const byPath = numbers.usesPath(type === DT_DIR);
+    const at = into.add(source, start, end - start);
+    if (at < 0) {
+      if (!firstIsShown && !(byPath && into.bytes[~at + ENTRY.type] === type)) unsettled.push(~at);
+      continue;
+    }
+    if (byPath) numbers.ofName(source, start, end);
+    else numbers.ofInode(branch, words[record >> 2], words[(record >> 2) + 1]);
+    into.describe(at, numbers.low, numbers.high, branch.id, type);
+    if (type === DT_UNKNOWN || (linksVary && type === DT_LNK) || (filesVary && type === DT_REG)) unsettled.push(at);
+  }
+}
+
+/** Makes an entry agree with `stat`. */
+function settle(pool: Pool, directory: PoolPath, numbers: InodeNumbers, listing: Listing, at: number): void {
+  const [mark, end] = [pool.opened.mark, directory.length];
+  directory.push(listing.bytes, at + ENTRY.name, listing.bytes[at + ENTRY.nameLength]);
+  const copy = find(pool, "getattr", directory);
+  if (typeof copy !== "number") {
+    const { branch, stat } = copy;
+    symlinkify(pool, stat, branch, directory);
+    if (numbers.usesPath(stat.isDirectory)) numbers.ofPath(directory);
+    else numbers.ofInode(branch, stat.inoLow, stat.inoHigh);
+    listing.describe(at, numbers.low, numbers.high, branch.id, stat.type >> TYPE_SHIFT);
+  }
+  directory.resize(end);
+  pool.opened.closeFrom(mark);
+}

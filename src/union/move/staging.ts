@@ -1,0 +1,246 @@
+import { allocate, type CString, cString, decodeName, encodeName } from "../../../ffi/bytes.ts";
+import {
+  LOCK_EX,
+  LOCK_NB,
+  O_CREAT,
+  O_DIRECTORY,
+  O_EXCL,
+  O_NOFOLLOW,
+  O_PATH,
+  O_RDONLY,
+  O_TRUNC,
+  O_WRONLY,
+  PATH_MAX,
+} from "../../../ffi/constants.ts";
+import { DAEMON_UID } from "../../../ffi/credentials.ts";
+import { EAGAIN, EEXIST, ENOENT, EPERM, type Failure, type Status } from "../../../ffi/errno.ts";
+import { close, flock, mkdirAt, mknodAt, openAt, readLink, rmdirAt, symlinkAt, unlinkAt } from "../../../ffi/files.ts";
+import { fsync, readAll, syncFilesystem, writeAll } from "../../../ffi/io.ts";
+import { sleep } from "../../../ffi/memory.ts";
+import { spaceOf, type Stat, statOf, STATX_ATTR_APPEND } from "../../../ffi/stat.ts";
+import type { Branch } from "../../branches/branch.ts";
+import { firstError } from "../../errors/combine.ts";
+import { openQuietly } from "../compare.ts";
+import type { Copy } from "../copy.ts";
+import { namesIn } from "../entries.ts";
+import { copyMetadata, keepingMtime } from "../metadata.ts";
+import { STAGING_DIRECTORY } from "../reserved.ts";
+import { copyContents, type Watcher } from "./contents.ts";
+import { type Fingerprint, fingerprint, type Journal, JOURNAL_FORMAT, parseJournal, type Step } from "./journal.ts";
+
+const AREA = cString(STAGING_DIRECTORY);
+const JOURNAL = "journal";
+const DIRECTORY = O_RDONLY | O_DIRECTORY | O_NOFOLLOW;
+/** With more files than this, one sync of the filesystem is quicker than one of each. */
+const FEW_FILES = 8;
+/** Longer than a tick of the clock that stamps files. A change within the tick of the last would go unseen. */
+const TICK_MILLISECONDS = 12;
+
+/** What a `Transfer` needs to know of a staged copy. */
+export interface Staged {
+  readonly source: Fingerprint;
+  readonly staged: string;
+  readonly copy: Fingerprint;
+}
+
+/**
+ * One job's directory in `.mergerfs.moves` on the branch that files are going to. Copies wait there, unlisted, until
+ * they are whole. Nothing in it is ever the only copy, so discarding it is always safe.
+ */
+export class Staging {
+  readonly #startedAt = Date.now();
+  /** Staged regular files that are not yet synced. */
+  #unsynced: string[] = [];
+  #count = 0;
+  #isLocal: boolean | undefined;
+
+  private constructor(
+    readonly branch: Branch,
+    readonly job: string,
+    private readonly root: number,
+    private readonly area: number,
+    /** The job's directory. */
+    readonly fd: number,
+  ) {}
+
+  /** Starts a job. It is locked, which tells others that its owner lives, until it is closed. */
+  static begin(branch: Branch, job: string = crypto.randomUUID()): Staging | Failure {
+    let staging: Staging | Failure = -ENOENT;
+    // Another job may remove the area, or take ours for abandoned, between our steps.
+    for (let attempt = 0; attempt < 8 && staging === -ENOENT; attempt++) {
+      staging = Staging.#open(branch, job, true);
+      if (typeof staging === "number" || staging.#lock()) continue;
+      staging.close();
+      staging = -ENOENT;
+    }
+    return staging;
+  }
+
+  /** Opens a job that exists, whoever owns it. */
+  static visit(branch: Branch, job: string): Staging | Failure {
+    return /^[\w-]+$/.test(job) ? Staging.#open(branch, job, false) : -ENOENT;
+  }
+
+  /** The jobs on a branch whose owner is gone, now locked by the caller, who closes or discards each. */
+  static abandoned(branch: Branch): Staging[] {
+    const root = branch.openRoot();
+    if (root < 0) return [];
+    const area = openArea(root);
+    const jobs = area < 0 ? area : namesIn(area);
+    if (area >= 0) close(area);
+    if (typeof jobs !== "number" && jobs.length === 0) keepingMtime(root, () => rmdirAt(root, AREA));
+    close(root);
+    return (typeof jobs === "number" ? [] : jobs).flatMap((job) => {
+      const staging = Staging.visit(branch, job);
+      if (typeof staging === "number") return [];
+      if (staging.#lock()) return [staging];
+      staging.close();
+      return [];
+    });
+  }
+
+  static #open(branch: Branch, job: string, create: boolean): Staging | Failure {
+    const root = branch.openRoot();
+    if (root < 0) return root;
+    let area = openArea(root);
+    if (area === -ENOENT && create) {
+      const made = keepingMtime(root, () => mkdirAt(root, AREA, 0o700));
+      area = made < 0 && made !== -EEXIST ? made : openArea(root);
+    }
+    const made = area >= 0 && create ? mkdirAt(area, cString(job), 0o700) : 0;
+    const fd = area < 0 ? area : made < 0 && made !== -EEXIST ? made : openAt(area, cString(job), DIRECTORY);
+    if (fd >= 0) return new Staging(branch, job, root, area, fd);
+    if (area >= 0) close(area);
+    if (area >= 0 && create) keepingMtime(root, () => rmdirAt(root, AREA));
+    close(root);
+    return fd;
+  }
+
+  /** Copies anything but a directory here, with its owner, mode, times, attributes, ACLs and holes. */
+  add(source: Copy, watcher?: Watcher): Staged | Failure {
+    const { stat } = source;
+    // Neither could be removed from its branch afterwards.
+    if (stat.isImmutable || stat.attributes & STATX_ATTR_APPEND) return -EPERM;
+    const age = Date.now() - (stat.ctime * 1000 + stat.ctimeNsec / 1e6);
+    if (age > -TICK_MILLISECONDS && age < TICK_MILLISECONDS) sleep(TICK_MILLISECONDS - age);
+
+    const staged = String(this.#count++);
+    const name = cString(staged);
+    const fd = stat.isFile
+      ? openAt(this.fd, name, O_WRONLY | O_CREAT | O_EXCL, 0o600)
+      : this.#makeSpecial(source, name);
+    let status = fd < 0 ? fd : stat.isFile ? fill(source, fd, watcher) : copyMetadata(source.fd, stat, fd);
+    if (status === 0 && stat.isFile) {
+      // syncfs does not reach through FUSE, nor surely through a network.
+      if (this.#local()) this.#unsynced.push(staged);
+      else status = fsync(fd);
+    }
+    const copy = status < 0 ? status : statOf(fd);
+    const closed = fd < 0 ? 0 : close(fd);
+    if (typeof copy !== "number" && closed === 0) return { source: fingerprint(stat), staged, copy: fingerprint(copy) };
+    unlinkAt(this.fd, name);
+    this.#unsynced = this.#unsynced.filter((other) => other !== staged);
+    return typeof copy === "number" ? copy : closed;
+  }
+
+  /** Writes the journal, and returns once it and every staged copy are on the disk. */
+  seal(steps: readonly Step[]): Status {
+    const journal: Journal = { format: JOURNAL_FORMAT, startedAt: this.#startedAt, steps };
+    const written = this.write(JOURNAL, JSON.stringify(journal));
+    if (written < 0) return written;
+    const files = this.#unsynced;
+    this.#unsynced = [];
+    if (files.length > FEW_FILES) return syncFilesystem(this.fd);
+    return firstError([...files, JOURNAL].map((name) => this.#sync(name)));
+  }
+
+  /** Null if the job was never sealed. Throws a RangeError if a later release wrote it. */
+  journal(): Journal | null {
+    const text = this.read(JOURNAL);
+    try {
+      return text === null ? null : parseJournal(text);
+    } catch (error) {
+      if (error instanceof RangeError) throw error;
+      // No name changes before the journal is whole.
+      return null;
+    }
+  }
+
+  write(name: string, text: string): Status {
+    const fd = openAt(this.fd, cString(name), O_WRONLY | O_CREAT | O_TRUNC | O_NOFOLLOW, 0o600);
+    return fd < 0 ? fd : firstError([writeAll(fd, encodeName(text)), close(fd)]);
+  }
+
+  read(name: string): string | null {
+    const fd = openAt(this.fd, cString(name), O_RDONLY | O_NOFOLLOW);
+    if (fd < 0) return null;
+    const bytes = readAll(fd);
+    close(fd);
+    return typeof bytes === "number" ? null : decodeName(bytes);
+  }
+
+  /** Removes the job, and the area with its last job. */
+  discard(): void {
+    this.branch.enter();
+    const names = namesIn(this.fd);
+    for (const name of typeof names === "number" ? [] : names) unlinkAt(this.fd, cString(name));
+    rmdirAt(this.area, cString(this.job));
+    const others = namesIn(this.area, 1);
+    if (typeof others !== "number" && others.length === 0) keepingMtime(this.root, () => rmdirAt(this.root, AREA));
+    this.close();
+  }
+
+  /** Lets go of the job and leaves it there. */
+  close(): void {
+    for (const fd of [this.fd, this.area, this.root]) close(fd);
+  }
+
+  /** A filesystem without locks cannot say that the job is taken. */
+  #lock(): boolean {
+    if (flock(this.fd, LOCK_EX | LOCK_NB) === -EAGAIN) return false;
+    const stat = statOf(this.fd);
+    return typeof stat !== "number" && stat.nlink > 0;
+  }
+
+  #local(): boolean {
+    if (this.#isLocal !== undefined) return this.#isLocal;
+    const space = spaceOf(this.fd);
+    return this.#isLocal = typeof space !== "number" && space.isLocal;
+  }
+
+  #sync(name: string): Status {
+    const fd = openAt(this.fd, cString(name), O_RDONLY | O_NOFOLLOW);
+    return fd < 0 ? fd : firstError([fsync(fd), close(fd)]);
+  }
+
+  #makeSpecial({ fd, stat }: Copy, name: CString): number {
+    let status: Status;
+    if (stat.isSymlink) {
+      const target = allocate(PATH_MAX + 1);
+      status = Math.min(0, readLink(fd, target.subarray(0, PATH_MAX))) || symlinkAt(target, this.fd, name);
+    } else {
+      status = mknodAt(this.fd, name, stat.type | 0o600, stat.rdev);
+    }
+    return status < 0 ? status : openAt(this.fd, name, O_PATH | O_NOFOLLOW);
+  }
+}
+
+/** Makes the empty open file `to` a full copy of a regular file. */
+export function fill(source: { readonly fd: number; readonly stat: Stat }, to: number, watcher?: Watcher): Status {
+  const from = openQuietly(source.fd);
+  if (from < 0) return from;
+  const status = copyContents(from, source.stat, to, watcher) || copyMetadata(from, source.stat, to);
+  close(from);
+  return status;
+}
+
+/** Journals tell root what to remove, so an area that somebody else could have written is refused. */
+function openArea(root: number): number {
+  const fd = openAt(root, AREA, DIRECTORY);
+  if (fd < 0) return fd;
+  const stat = statOf(fd);
+  const trusted = typeof stat !== "number" && stat.uid === DAEMON_UID && (stat.mode & 0o022) === 0;
+  if (trusted) return fd;
+  close(fd);
+  return -EPERM;
+}

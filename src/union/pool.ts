@@ -1,0 +1,132 @@
+import { O_DIRECTORY, O_PATH } from "../../ffi/constants.ts";
+import { describeErrno, type Failure } from "../../ffi/errno.ts";
+import { close } from "../../ffi/files.ts";
+import { type Stat, statOf } from "../../ffi/stat.ts";
+import { Branch, type BranchSurroundings } from "../branches/branch.ts";
+import { type CallMonitor, Health, HEALTH_WORDS } from "../branches/health.ts";
+import type { PoolPath } from "../branches/path.ts";
+import { PathCache } from "../cache/path_cache.ts";
+import { SpaceCache } from "../cache/space.ts";
+import type { FunctionName, Settings } from "../config/settings.ts";
+import type { Survey } from "../policies/placement.ts";
+import { POLICIES, type Policy } from "../policies/table.ts";
+import { Caller } from "./caller.ts";
+import { Descriptors } from "./descriptors.ts";
+
+/** How long the verdict on a directory's permissions is reused. It bounds how late a change on a branch is noticed. */
+const GUARD_SECONDS = 1;
+
+export interface Log {
+  info(message: string): void;
+  /** Messages with the same `topic`, by default the same text, are rate-limited together. */
+  warn(message: string, topic?: string): void;
+}
+
+/** What a pool needs from whoever runs it. It outlives any one set of settings. */
+export interface Surroundings extends BranchSurroundings {
+  readonly log: Log;
+  readonly caller: Caller;
+  readonly healthWords: Int32Array;
+  /** One word, changed whenever what workers remember by path may have become wrong. */
+  readonly pathEpoch: Int32Array;
+}
+
+/** Surroundings for a pool that one thread uses alone, with nothing mounted. */
+export function standAlone(log: Log): Surroundings {
+  const monitor: CallMonitor = { calling() {}, callingNothing() {} };
+  return {
+    log,
+    monitor,
+    caller: new Caller(),
+    healthWords: new Int32Array(HEALTH_WORDS),
+    pathEpoch: new Int32Array(1),
+  };
+}
+
+/** One thread's view of the pool under one set of settings. Operations take it as their first argument. */
+export class Pool implements Survey {
+  readonly branches: readonly Branch[];
+  readonly spaces: SpaceCache;
+  readonly opened: Descriptors = new Descriptors();
+  readonly caller: Caller;
+  readonly log: Log;
+  readonly monitor: CallMonitor;
+  /** The operation may have been carried out, wholly or in part, by a server that then died. */
+  repeating = false;
+  /** The branch that last failed to say whether it has a path, since somebody set this to null. */
+  faulted: Branch | null = null;
+  readonly #byId: readonly Branch[];
+  readonly #pathEpoch: Int32Array;
+  #guards: PathCache | undefined;
+  #opens: PathCache | undefined;
+
+  /** @param knownPaths The path of every branch that the pool has ever had, by id. */
+  constructor(
+    readonly settings: Settings,
+    surroundings: Surroundings,
+    knownPaths: readonly string[] = settings.branches.map(({ path }) => path),
+  ) {
+    this.#byId = knownPaths.map((path, id) => {
+      const spec = settings.branches.find((listed) => listed.path === path) ?? { path, mode: "NC", minFreeSpace: null };
+      return new Branch(id, spec, settings.minFreeSpace, new Health(surroundings.healthWords, id), surroundings);
+    });
+    this.branches = settings.branches.map(({ path }) => this.#byId[knownPaths.indexOf(path)]);
+    this.spaces = new SpaceCache(settings.cacheStatfs);
+    this.caller = surroundings.caller;
+    this.log = surroundings.log;
+    this.monitor = surroundings.monitor;
+    this.#pathEpoch = surroundings.pathEpoch;
+  }
+
+  policy(name: FunctionName): Policy {
+    return POLICIES[this.settings.policies[name]];
+  }
+
+  /** Also finds a branch that has left the list. */
+  branchById(id: number): Branch {
+    return this.#byId[id];
+  }
+
+  branchAt(path: string): Branch | undefined {
+    return this.branches.find((branch) => branch.path === path);
+  }
+
+  /** Whether a branch is being left out because it does not answer. */
+  get isPartial(): boolean {
+    return this.settings.branchTimeout > 0 && this.branches.some(({ health }) => health.stalled);
+  }
+
+  /** Whether each directory guards its contents on each branch as the copy that is shown does. */
+  get guards(): PathCache {
+    return this.#guards ??= new PathCache(GUARD_SECONDS);
+  }
+
+  /** The branch that `open` picked for each path. */
+  get opens(): PathCache {
+    return this.#opens ??= new PathCache(this.settings.cacheOpen);
+  }
+
+  /** Part of the key of all that is remembered by path. */
+  get pathEpoch(): number {
+    return this.#pathEpoch[0];
+  }
+
+  /** Makes every worker forget what it remembers by path. */
+  forgetPaths(): void {
+    Atomics.add(this.#pathEpoch, 0, 1);
+  }
+
+  /** Logs a branch's failure, which the operation then works around. */
+  reportFault(branch: Branch, failure: Failure): void {
+    this.faulted = branch;
+    this.log.warn(`branch ${branch.path} fails (${describeErrno(failure)}): the other branches carry on`);
+  }
+
+  directoryOn(branch: Branch, path: PoolPath, end: number): Stat | null {
+    const fd = branch.open(path, end, O_PATH | O_DIRECTORY);
+    if (fd < 0) return null;
+    const stat = statOf(fd);
+    close(fd);
+    return typeof stat === "number" ? null : stat;
+  }
+}

@@ -1,0 +1,28 @@
+/** The names that the pool keeps for itself, and never lists. */
+import { encodeName, hasPrefix } from "../../ffi/bytes.ts";
+
+export const CONTROL_FILE = ".mergerfs";
+/** In a branch's root while files are on their way there. */
+export const STAGING_DIRECTORY = ".mergerfs.moves";
+/** A directory has such a name, beside its final one, until it has its owner and mode. */
+export const CLONE_PREFIX = ".mergerfs.clone.";
+
+const CONTROL_BYTES = encodeName(CONTROL_FILE);
+const STAGING_BYTES = encodeName(STAGING_DIRECTORY);
+const CLONE_BYTES = encodeName(CLONE_PREFIX);
+
+export function isControlName(bytes: Uint8Array, start: number, length: number): boolean {
+  return length === CONTROL_BYTES.length && hasPrefix(bytes, start, CONTROL_BYTES);
+}
+
+export function isCloneName(bytes: Uint8Array, start: number, length: number): boolean {
+  return length > CLONE_BYTES.length && hasPrefix(bytes, start, CLONE_BYTES);
+}
+
+export function isReservedName(bytes: Uint8Array, start: number, length: number, inRoot: boolean): boolean {
+  if (bytes[start] !== CONTROL_BYTES[0]) return false;
+  if (isCloneName(bytes, start, length)) return true;
+  if (!inRoot) return false;
+  return isControlName(bytes, start, length) ||
+    (length === STAGING_BYTES.length && hasPrefix(bytes, start, STAGING_BYTES));
+}

@@ -1,0 +1,60 @@
+/** Finds a path's copies across the branches, and lets a policy pick among them. */
+import { EACCES, ENOENT, EROFS, type Failure } from "../../ffi/errno.ts";
+import type { PoolPath } from "../branches/path.ts";
+import type { ActionFunction, SearchFunction } from "../config/settings.ts";
+import { isAbsence, isExhaustion } from "../errors/kinds.ts";
+import { first, pickCopies } from "../policies/table.ts";
+import type { Copy } from "./copy.ts";
+import { guardedAlike, locate } from "./locate.ts";
+import type { Pool } from "./pool.ts";
+
+/** The copies in the order of the branches; never none. A branch that is stalled or failing is passed over. */
+export function copiesOf(pool: Pool, path: PoolPath, end: number = path.length, firstOnly = false): Copy[] | Failure {
+  let copies: Copy[] | undefined;
+  let failure = -ENOENT;
+  for (const branch of pool.branches) {
+    if (branch.health.stalled) continue;
+    const copy = locate(pool, branch, path, end);
+    if (typeof copy !== "number") {
+      if (copies) copies.push(copy);
+      else copies = [copy];
+      if (firstOnly) break;
+    } else if (isExhaustion(copy)) return copy;
+    else if (copy === -EACCES) failure = copy;
+    else if (!isAbsence(copy)) pool.reportFault(branch, copy);
+  }
+  return copies ?? failure;
+}
+
+/** The copy that a search function uses. */
+export function find(pool: Pool, use: SearchFunction, path: PoolPath, end: number = path.length): Copy | Failure {
+  const policy = pool.policy(use);
+  if (policy.among === "no branch") return -EROFS;
+  const quick = policy.pick === first && pool.policy("getattr").pick === first;
+  const copies = copiesOf(pool, path, end, quick);
+  if (typeof copies === "number") return copies;
+  if (use !== "getattr") restrictHidden(pool, copies);
+  const copy = pickCopies(policy, copies)[0];
+  if (copy.unreachable) return -EACCES;
+  copy.branch.enter();
+  return copy;
+}
+
+/** Marks the copies that the kernel's check does not speak for, and returns the one that it was made on. */
+export function restrictHidden(pool: Pool, copies: Copy[]): Copy {
+  if (copies.length === 1) return copies[0];
+  const shown = pickCopies(pool.policy("getattr"), copies)[0];
+  for (const copy of copies) copy.restricted ||= !guardedAlike(pool, copy, shown);
+  return shown;
+}
+
+/** The copies that an action applies to; never none. */
+export function select(pool: Pool, action: ActionFunction, copies: Copy[]): Copy[] | Failure {
+  const policy = pool.policy(action);
+  const writable = copies.filter(isWritable);
+  return policy.among === "no branch" || writable.length === 0 ? -EROFS : pickCopies(policy, writable);
+}
+
+function isWritable(copy: Copy): boolean {
+  return copy.isWritable();
+}
