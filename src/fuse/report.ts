@@ -1,0 +1,60 @@
+/** What a pool tells the commands through unlisted keys of its control file, as JSON. Fields are only ever added. */
+import type { BranchMode } from "../config/settings.ts";
+import type { Refusal } from "../policies/placement.ts";
+
+/** Gives a {@link PoolReport}, and touches no branch. */
+export const STATUS_KEY = "status";
+/** Gives the `Settings` that are in force. */
+export const SETTINGS_KEY = "settings";
+/** With a branch's id after it, gives a {@link SpaceReport} or the branch's error: ETIMEDOUT if it does not answer. */
+export const SPACE_KEY = "space.";
+/** Takes a {@link SwitchRequest}, and returns once the job's directory has {@link OUTCOMES_FILE}. */
+export const SWITCH_KEY = "cmd.switch";
+/** The `Outcome` of each of the journal's steps, as a JSON array. */
+export const OUTCOMES_FILE = "outcomes";
+
+export interface BranchReport {
+  readonly id: number;
+  readonly path: string;
+  readonly mode: BranchMode;
+  /** `slow`: a call has been out for a while. `stalled`: for longer than `branch-timeout`. */
+  readonly health: "ok" | "slow" | "stalled" | "read-only";
+}
+
+export interface PoolReport {
+  readonly version: string;
+  readonly pid: number;
+  readonly supervisor: number;
+  /** In seconds since 1970. */
+  readonly mountedAt: number;
+  readonly restarts: number;
+  readonly upgrades: number;
+  /** Files that have gone from one branch to another. */
+  readonly moves: number;
+  /** The opens that the kernel serves by itself: `off` where it cannot. */
+  readonly passthrough: "off" | "ro" | "wo" | "rw";
+  /** Files that it is serving so now. */
+  readonly passthroughFiles: number;
+  readonly nodes: number;
+  readonly handles: number;
+  /** How many requests each worker has served. */
+  readonly workers: readonly number[];
+  readonly branches: readonly BranchReport[];
+}
+
+/** Sizes are in bytes. */
+export interface SpaceReport {
+  readonly total: number;
+  readonly used: number;
+  readonly available: number;
+  readonly inodes: number;
+  readonly freeInodes: number;
+  /** Why the branch takes no new file, or null if it does. */
+  readonly refusal: Refusal | null;
+}
+
+/** Names a sealed `Staging` job, which the sender keeps locked and discards afterwards. */
+export interface SwitchRequest {
+  readonly branch: string;
+  readonly job: string;
+}
