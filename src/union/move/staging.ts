@@ -121,8 +121,7 @@ export class Staging {
     const { stat } = source;
     // Neither could be removed from its branch afterwards.
     if (stat.isImmutable || stat.attributes & STATX_ATTR_APPEND) return -EPERM;
-    const age = Date.now() - (stat.ctime * 1000 + stat.ctimeNsec / 1e6);
-    if (age > -TICK_MILLISECONDS && age < TICK_MILLISECONDS) sleep(TICK_MILLISECONDS - age);
+    outwaitTick(stat);
 
     const staged = String(this.#count++);
     const name = cString(staged);
@@ -145,13 +144,14 @@ export class Staging {
 
   /** Writes the journal, and returns once it and every staged copy are on the disk. */
   seal(steps: readonly Step[]): Status {
-    const journal: Journal = { format: JOURNAL_FORMAT, startedAt: this.#startedAt, steps };
-    const written = this.write(JOURNAL, JSON.stringify(journal));
-    if (written < 0) return written;
     const files = this.#unsynced;
     this.#unsynced = [];
-    if (files.length > FEW_FILES) return syncFilesystem(this.fd);
-    return firstError([...files, JOURNAL].map((name) => this.#sync(name)));
+    // The copies go first: whoever finds a journal after a power cut takes them to be whole.
+    const synced = files.length > FEW_FILES
+      ? syncFilesystem(this.fd)
+      : firstError(files.map((name) => this.#sync(name)));
+    const journal: Journal = { format: JOURNAL_FORMAT, startedAt: this.#startedAt, steps };
+    return synced || this.write(JOURNAL, JSON.stringify(journal)) || this.#sync(JOURNAL);
   }
 
   /** Null if the job was never sealed. Throws a RangeError if a later release wrote it. */
@@ -223,6 +223,12 @@ export class Staging {
     }
     return status < 0 ? status : openAt(this.fd, name, O_PATH | O_NOFOLLOW);
   }
+}
+
+/** Returns once any further change to a file is sure to give it another ctime. */
+export function outwaitTick(stat: Stat): void {
+  const age = Date.now() - (stat.ctime * 1000 + stat.ctimeNsec / 1e6);
+  if (age > -TICK_MILLISECONDS && age < TICK_MILLISECONDS) sleep(TICK_MILLISECONDS - age);
 }
 
 /** Makes the empty open file `to` a full copy of a regular file. */
