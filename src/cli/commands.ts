@@ -7,6 +7,17 @@ import { get } from "./get.ts";
 import { install, uninstall } from "./install.ts";
 import { mountHelper } from "./mount_helper.ts";
 import { set } from "./set.ts";
+import { balance } from "./tools/balance.ts";
+import { consolidate } from "./tools/consolidate.ts";
+import { dedup } from "./tools/dedup.ts";
+import { drain } from "./tools/drain.ts";
+import { dup } from "./tools/dup.ts";
+import { fsck } from "./tools/fsck.ts";
+import { legacyPrograms } from "./tools/legacy.ts";
+import { mktrash } from "./tools/mktrash.ts";
+import { status } from "./tools/status.ts";
+import { tier } from "./tools/tier.ts";
+import { why } from "./tools/why.ts";
 import { upgrade } from "./upgrade.ts";
 
 /**
@@ -15,9 +26,19 @@ import { upgrade } from "./upgrade.ts";
  */
 export function commands(): readonly Command[] {
   return [
+    status,
+    why,
     get,
     set,
     branch,
+    fsck,
+    balance,
+    drain,
+    tier,
+    consolidate,
+    dedup,
+    dup,
+    mktrash,
     checkConfig,
     upgrade,
     install,
@@ -30,5 +51,6 @@ export function programs(): ReadonlyMap<string, Command> {
   return new Map([
     ["mount.mergerfs", mountHelper],
     ["mount.fuse.mergerfs", mountHelper],
+    ...legacyPrograms().map((program): [string, Command] => [program.name, program]),
   ]);
 }

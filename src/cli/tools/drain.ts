@@ -1,0 +1,84 @@
+import { describeErrno } from "../../../ffi/errno.ts";
+import type { Branch } from "../../branches/branch.ts";
+import { formatBranches } from "../../config/branch_list.ts";
+import { quote } from "../../config/error.ts";
+import { admit } from "../../policies/placement.ts";
+import { drain as drainBranch } from "../../tools/drain.ts";
+import { branchesOf, commit } from "../change.ts";
+import { type Command, type Flag, UsageError } from "../command.ts";
+import { type Arguments, parseFlags } from "../flags.ts";
+import { requestOf, WORK_FLAGS } from "./arguments.ts";
+import { Connection } from "./connection.ts";
+import { perform, type Result } from "./perform.ts";
+import { count, print, printable, shellWord } from "./text.ts";
+
+export const TO: Flag = { name: "to", value: "BRANCH", help: "Move only to this branch. May be repeated." };
+
+/** The branches that `--to` names, or all the others. Throws unless files can leave `from` for one of them. */
+export function targetsOf(connection: Connection, parsed: Arguments, from: Branch): Branch[] {
+  const { branches, spaces } = connection.pool;
+  const named = parsed.values("to").map((path) => connection.branch(path));
+  if (named.includes(from)) throw new UsageError("--to names the branch that the files are to leave");
+  const [name, space] = [quote(from.path), from.space()];
+  if (typeof space === "number") throw new Error(`cannot reach ${name} (${describeErrno(space)}): mount its disk`);
+  if (from.isPlaceholder()) throw new Error(`the disk of ${name} is not mounted: mount it first`);
+  if (!from.isWritable() || space.readOnly) {
+    const remedy = from.mode === "RO" ? "make it NC" : "mount it read-write";
+    throw new Error(`${name} is read-only, so nothing can be moved off it: ${remedy} first`);
+  }
+  const targets = named.length > 0 ? named : branches.filter((branch) => branch !== from);
+  const verdicts = targets.map((branch) => admit(branch, spaces));
+  if (verdicts.some((verdict) => typeof verdict !== "string")) return targets;
+  const reasons = targets.map(({ path }, index) => `${quote(path)}: ${verdicts[index]}`).join(", ");
+  throw new Error(`no other branch takes new files (${reasons || "there is none"}): add one, or make room`);
+}
+
+/** `mergerfs drain POOL BRANCH` */
+export const drain: Command = {
+  name: "drain",
+  summary: "Move everything off a branch, so that its disk can be pulled.",
+  usage: "[--to BRANCH] [-e] POOL BRANCH",
+  description: [
+    "Checks that the other branches have room, makes the branch NC, and moves its files, symlinks and directories " +
+    "while the pool stays in use. A file that another branch has too, byte for byte, is only removed. It is safe to " +
+    "interrupt, and carries on when it is run again.",
+  ],
+  flags: [TO, ...WORK_FLAGS],
+  run(args: string[]): number {
+    const parsed = parseFlags(drain.flags, args);
+    const request = requestOf(parsed, ["POOL", "BRANCH"]);
+    const { connection, under } = Connection.toTree(request.path, request.execute);
+    const { control } = connection;
+    if (under !== "") throw new UsageError(`name the pool, ${quote(control.mountpoint)}; --include picks a part of it`);
+    const branch = connection.branch(parsed.operands[1]);
+    const targets = targetsOf(connection, parsed, branch);
+
+    const checkRoom = ({ homeless }: Result<boolean>): void => {
+      if (homeless === 0) return;
+      throw new Error(
+        `the other branches have no room for ${count(homeless, "file")}, so nothing was changed: ` +
+          "add a branch, lower minfreespace, or drain a part with --include",
+      );
+    };
+    if (!request.execute && branch.mode === "RW") print(`set ${printable(branch.path)} to NC`);
+    const result = perform(connection, request, {
+      decide(work): boolean {
+        drainBranch(work, branch, targets);
+        return work.selection.isWhole;
+      },
+      approve(estimate): void {
+        checkRoom(estimate);
+        const list = branchesOf(control).map((spec) =>
+          spec.path === branch.path ? { ...spec, mode: "NC" as const } : spec
+        );
+        if (branch.mode === "RW") commit(control, "branches", formatBranches(list));
+      },
+    });
+    if (!request.execute) checkRoom(result);
+    else if (result.left === 0 && result.value) {
+      const command = `mergerfs branch remove ${shellWord(control.mountpoint)} ${shellWord(branch.path)}`;
+      print(`${printable(branch.path)} is empty. Take it out of the pool with: ${command}`);
+    }
+    return result.left > 0 ? 1 : 0;
+  },
+};

@@ -1,0 +1,54 @@
+import { describeErrno, EPERM } from "../../../ffi/errno.ts";
+import { quote } from "../../config/error.ts";
+import { makeTrash, type Owner } from "../../tools/trash.ts";
+import { type Command, type Flag, UsageError } from "../command.ts";
+import { type Arguments, parseFlags } from "../flags.ts";
+import { EXECUTE, requestOf } from "./arguments.ts";
+import { Connection } from "./connection.ts";
+import { print, printable } from "./text.ts";
+
+export const USER: Flag = {
+  name: "user",
+  value: "UID[:GID]",
+  help: "Whose trash to make. May be repeated. Default: the user who ran this, or sudo.",
+};
+
+function ownerOf(written: string): Owner {
+  const [, uid, gid = uid] = /^(\d{1,9})(?::(\d{1,9}))?$/.exec(written) ?? [];
+  if (uid === undefined) {
+    throw new UsageError(`bad value ${quote(written)} for --user: it takes numbers, as id -u gives`);
+  }
+  return { uid: Number(uid), gid: Number(gid) };
+}
+
+export function runMktrash(parsed: Arguments, execute: boolean): number {
+  const caller = `${Deno.env.get("SUDO_UID") ?? Deno.uid()}:${Deno.env.get("SUDO_GID") ?? Deno.gid()}`;
+  const owners = (parsed.has("user") ? parsed.values("user") : [caller]).map(ownerOf);
+  const { pool } = Connection.toTree(requestOf(parsed).path, execute).connection;
+  let [made, failed] = [0, 0];
+  for (const branch of pool.branches.filter((branch) => branch.isWritable() && !branch.isPlaceholder())) {
+    makeTrash(pool, branch, owners, execute, (name, status) => {
+      const why = status === -EPERM ? "its owner or mode is wrong for a trash; move it away" : describeErrno(status);
+      const path = printable(branch.path + name);
+      print(status === 0 ? `${execute ? "made" : "make"} ${path}` : `left ${path}: ${why}`);
+      if (status === 0) made++;
+      else failed++;
+    });
+  }
+  if (made + failed === 0) print("Nothing to do.");
+  else if (made > 0 && !execute) print("Add --execute to do it.");
+  return failed > 0 ? 1 : 0;
+}
+
+/** `mergerfs mktrash POOL` */
+export const mktrash: Command = {
+  name: "mktrash",
+  summary: "Make the desktop's trash directories on every branch.",
+  usage: "[--user UID[:GID]] [-e] POOL",
+  description: ["With `.Trash` on every branch, moving a file to the trash is a rename under any policy."],
+  flags: [USER, EXECUTE],
+  run(args: string[]): number {
+    const parsed = parseFlags(mktrash.flags, args);
+    return runMktrash(parsed, parsed.has("execute"));
+  },
+};

@@ -1,0 +1,52 @@
+/** All that `status` says of a pool. It comes from the daemon: a look at a branch that hangs would hang too. */
+import { decodeName } from "../../../ffi/bytes.ts";
+import { describeErrno, ETIMEDOUT } from "../../../ffi/errno.ts";
+import { readAttribute } from "../../../ffi/xattr.ts";
+import type { Settings } from "../../config/settings.ts";
+import { type BranchReport, type PoolReport, SPACE_KEY, type SpaceReport } from "../../fuse/report.ts";
+import { ControlFile } from "../control_file.ts";
+import { ask } from "./connection.ts";
+
+export interface BranchState extends Omit<BranchReport, "health"> {
+  readonly health: BranchReport["health"] | "unavailable";
+  readonly minFreeSpace: number;
+  readonly takesNewFiles: boolean;
+  /** Null if the branch did not say, and then `error` is why. */
+  readonly space: SpaceReport | null;
+  readonly error: string | null;
+}
+
+export interface PoolState extends Omit<PoolReport, "branches">, Pick<Settings, "mountpoint" | "policies"> {
+  readonly moveOnEnospc: Settings["moveOnEnospc"];
+  readonly branches: readonly BranchState[];
+  /** Every branch answers, and one takes new files unless none is meant to. */
+  readonly healthy: boolean;
+}
+
+/** After this long, a branch that has not been asked yet is not: each that hangs takes its time to fail. */
+const PATIENCE_MILLISECONDS = 450;
+
+export function stateOf(mountpoint: string): PoolState {
+  const { report, settings } = ask(new ControlFile(mountpoint));
+  const deadline = Date.now() + PATIENCE_MILLISECONDS;
+  const branches = report.branches.map((branch): BranchState => {
+    const minFreeSpace = settings.branches.find(({ path }) => path === branch.path)?.minFreeSpace ??
+      settings.minFreeSpace;
+    const known = { ...branch, minFreeSpace, takesNewFiles: false, space: null };
+    if (branch.health === "stalled") return { ...known, error: "no answer" };
+    if (Date.now() > deadline) return { ...known, error: "not asked, as others are slow" };
+    const reply = readAttribute(`${mountpoint}/.mergerfs`, `user.mergerfs.${SPACE_KEY}${branch.id}`);
+    if (reply === -ETIMEDOUT) return { ...known, health: "slow", error: "no answer" };
+    if (typeof reply === "number") return { ...known, health: "unavailable", error: describeErrno(reply) };
+    const space: SpaceReport = JSON.parse(decodeName(reply));
+    const health = space.refusal === "disk not mounted"
+      ? "unavailable"
+      : space.refusal === "read-only"
+      ? "read-only"
+      : branch.health;
+    return { ...known, health, space, takesNewFiles: space.refusal === null, error: null };
+  });
+  const healthy = branches.every(({ health }) => health === "ok") &&
+    (branches.some(({ takesNewFiles }) => takesNewFiles) || branches.every(({ mode }) => mode !== "RW"));
+  return { mountpoint, healthy, ...report, policies: settings.policies, moveOnEnospc: settings.moveOnEnospc, branches };
+}

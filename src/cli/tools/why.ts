@@ -1,0 +1,224 @@
+import { describeErrno, EEXIST, ENOENT, ENOSPC, ENOTDIR, EROFS, EXDEV, type Status } from "../../../ffi/errno.ts";
+import * as errno from "../../../ffi/errno.ts";
+import { absolutePath, isWithin, locate } from "../../branches/locate.ts";
+import { quote } from "../../config/error.ts";
+import { CATEGORIES, type CreateFunction } from "../../config/settings.ts";
+import { formatSize } from "../../config/size.ts";
+import { preservesPaths } from "../../policies/table.ts";
+import { checkParent, type Forecast, forecast, prospects, whereabouts } from "../../tools/explain.ts";
+import { parentOf } from "../../tools/walk.ts";
+import type { Pool } from "../../union/pool.ts";
+import type { Command } from "../command.ts";
+import { findPool } from "../control_file.ts";
+import { expectOperands, parseFlags } from "../flags.ts";
+import { JSON_FLAG } from "./arguments.ts";
+import { copyLines, modeOf, timeOf, typeOf } from "./choosing.ts";
+import { Connection, poolAround } from "./connection.ts";
+import { refusalText } from "./refusals.ts";
+import { json, paint, percent, print, printable, shellWord, size, table } from "./text.ts";
+
+/** A part of the answer, for people and for programs. */
+interface Answer {
+  readonly lines: string[];
+  readonly data: Record<string, unknown>;
+  readonly fails: boolean;
+}
+
+const NOUNS = { create: "file", mkdir: "directory", mknod: "node", symlink: "symlink" } as const;
+
+function errorName(status: Status): string | null {
+  return status === 0 ? null : Object.entries(errno).find(([, value]) => value === -status)?.[0] ?? String(-status);
+}
+
+function failsWith(status: Status): string {
+  return `${paint("red", `would fail with ${errorName(status)}`)} (${describeErrno(status)})`;
+}
+
+function setting({ settings }: Pool, change: string): string {
+  return `mergerfs set ${shellWord(settings.mountpoint)} ${change}`;
+}
+
+/** Follows the symlinks on the way to a name, and not one that has the name. */
+function resolve(written: string): string {
+  const path = absolutePath(written);
+  if (path.endsWith("/..") || written.endsWith("/")) return locate(path).real;
+  const own = absolutePath(locate(parentOf(path)).real + path.slice(parentOf(path).length));
+  // A symlink from outside is the user's way to name the pool.
+  return poolAround(parentOf(own) || "/") ? own : locate(own).real;
+}
+
+function explainCopies(pool: Pool, name: string): Answer {
+  const { copies, shown, opened } = whereabouts(pool, name);
+  const { mountpoint, policies } = pool.settings;
+  const lines = copyLines(copies, ({ branch, stat }) =>
+    [
+      branch === shown && `shown (func.getattr=${policies.getattr})`,
+      branch === opened && opened !== shown && stat.isFile && `opened (func.open=${policies.open})`,
+    ].filter(Boolean).join(", "));
+  const where = copies.length === 1 ? "one branch" : `${copies.length} branches`;
+  const data = copies.map(({ branch, stat }) => ({
+    branch: branch.path,
+    type: typeOf(stat),
+    mode: modeOf(stat),
+    uid: stat.uid >>> 0,
+    gid: stat.gid >>> 0,
+    size: stat.size,
+    modified: timeOf(stat),
+    shown: branch === shown,
+    opened: branch === opened,
+  }));
+  return { lines: [`${printable(mountpoint + name)} is on ${where}:`, ...lines], data: { copies: data }, fails: false };
+}
+
+/** What to change so that some branch takes the name. */
+function remedies(pool: Pool, use: CreateFunction, name: string, { status, verdicts }: Forecast): string[] {
+  const policy = pool.settings.policies[use];
+  const advice: string[] = [];
+  if (policy === "erofs") return [`The policy erofs refuses every new name: ${setting(pool, `func.${use}=pfrd`)}`];
+  if (preservesPaths(pool.policy(use)) && forecast(pool, use, name, "mspmfs").status === 0) {
+    advice.push(
+      `${policy} uses only the branches that have the directory, though another has room. To fall back on the ` +
+        `others: ${setting(pool, "category.create=mspmfs")}`,
+    );
+  }
+  const [short] = verdicts.filter(({ refusal, available }) => refusal === "under minfreespace" && available)
+    .sort((a, b) => b.available! - a.available!);
+  if (short) {
+    const { path, minFreeSpace } = short.branch;
+    const lower = formatSize(2 ** Math.floor(Math.log2(Math.max(1, short.available! / 2))));
+    const own = pool.settings.branches.some((spec) => spec.path === path && spec.minFreeSpace !== null);
+    const command = own
+      ? `mergerfs branch add ${shellWord(pool.settings.mountpoint)} ${shellWord(`${path}=RW,${lower}`)}`
+      : setting(pool, `minfreespace=${lower}`);
+    advice.push(
+      `${printable(path)} has ${size(short.available!)} free, but ${own ? "its own " : ""}minfreespace keeps new ` +
+        `files off a branch with less than ${size(minFreeSpace)}. To lower it: ${command}`,
+    );
+  }
+  if (advice.length > 0) return advice;
+  if (status === -ENOSPC) return ["Free some space, or add a branch with mergerfs branch add."];
+  return status === -EROFS ? ["No branch that could take it is RW and writable: make one so."] : [];
+}
+
+function explainPlacement(pool: Pool, use: CreateFunction, name: string, subject: string): Answer {
+  const prediction = forecast(pool, use, name);
+  const { verdicts } = prediction;
+  const parent = checkParent(pool, name);
+  const status = parent === -ENOENT ? prediction.status : parent || prediction.status;
+  const policy = pool.settings.policies[use];
+  const likely = verdicts.filter(({ chance }) => chance > 0);
+  const isRandom = likely.some(({ chance }) => chance < 1);
+  const end = status < 0
+    ? failsWith(status)
+    : `would go to ${
+      isRandom ? "a branch picked at random" : likely.map(({ branch }) => printable(branch.path)).join(", ")
+    }`;
+  const rows = verdicts.map(({ branch, refusal, chance, available }) => {
+    let verdict = chance === 0 ? "could take it" : paint("green", isRandom ? `${percent(chance)} chance` : "chosen");
+    if (refusal) verdict = `no: ${refusalText(refusal, branch.minFreeSpace)}`;
+    else if (status < 0) verdict = "";
+    return ["", printable(branch.path), available === null ? "" : `${size(available)} free`, verdict];
+  });
+  const advice = prediction.status < 0 ? remedies(pool, use, name, prediction) : [];
+  if (parent === -ENOENT) advice.unshift("Its directory does not exist yet, and would be placed by func.mkdir first.");
+  const branches = verdicts.map((verdict) => ({ ...verdict, branch: verdict.branch.path }));
+  return {
+    lines: [`Under func.${use}=${policy}, a new ${NOUNS[use]} ${subject} ${end}:`, ...table(rows, [2]), ...advice],
+    data: { placement: { function: use, policy, error: errorName(status), branches, advice } },
+    fails: status < 0,
+  };
+}
+
+function explainPath(pool: Pool, name: string, use: CreateFunction): Answer[] {
+  const { copies, status } = whereabouts(pool, name);
+  const path = printable(pool.settings.mountpoint + name);
+  if (status < 0 && status !== -ENOENT && status !== -ENOTDIR) {
+    throw new Error(`cannot look for ${path} on the branches (${describeErrno(status)}): run this as root`);
+  }
+  if (copies.length === 0) return [explainPlacement(pool, use, name, `at ${path}`)];
+  const inside = copies[0].stat.isDirectory ? [explainPlacement(pool, use, `${name}/new`, "in it")] : [];
+  return [explainCopies(pool, name), ...inside];
+}
+
+function explainPair(pool: Pool, source: string, target: string): Answer[] {
+  const { mountpoint, policies, renameExdev, linkExdev } = pool.settings;
+  const { copies } = whereabouts(pool, source);
+  if (copies.length === 0) throw new Error(`${quote(mountpoint + source)} does not exist: name a file in the pool`);
+  // As mv and ln take it.
+  if (whereabouts(pool, target).copies[0]?.stat.isDirectory) target += source.slice(parentOf(source).length);
+  const results = prospects(pool, source, target);
+  const answers = (["rename", "link"] as const).map((call): Answer => {
+    const { status, branches } = results[call];
+    const paths = branches.map(({ path }) => path);
+    const bySymlink = status === -EXDEV && (call === "rename" ? renameExdev : linkExdev) !== "passthrough";
+    let end = status < 0 ? failsWith(status) : `${paint("green", "would work")}, on ${printable(paths.join(", "))}`;
+    if (bySymlink) end = `would make a symlink, because of ${call}-exdev`;
+    return {
+      lines: [`A ${call === "link" ? "hard link" : call} to ${printable(mountpoint + target)} ${end}.`],
+      data: { [call]: { error: bySymlink ? null : errorName(status), symlink: bySymlink, branches: paths } },
+      // Nobody means to link a directory, or over a name.
+      fails: status < 0 && !bySymlink && (call === "rename" || !(copies[0].stat.isDirectory || status === -EEXIST)),
+    };
+  });
+  const advice: string[] = [];
+  if (Object.values(results).some(({ status }) => status === -EXDEV)) {
+    advice.push(
+      `func.create=${policies.create} preserves paths, and the file's branch lacks ${printable(parentOf(target))}. ` +
+        `To have the directory made there: ${setting(pool, "ignorepponrename=true")}`,
+      `Or stop preserving paths: ${setting(pool, "category.create=pfrd")}`,
+    );
+  }
+  if (results.rename.status === -EROFS) {
+    advice.push("A branch that has one of the names is read-only: make it NC or RW.");
+  }
+  const end = { lines: advice, data: { newPath: mountpoint + target, advice }, fails: false };
+  return [explainCopies(pool, source), ...answers, end];
+}
+
+function explainCrossing(newPath: string, mountpoint: string): Answer[] {
+  const advice = [
+    `${printable(newPath)} is outside ${printable(mountpoint)}. The kernel renames and links only within one mount, ` +
+    "whatever the options: reach both names through the pool's mount point, in a container through one volume.",
+  ];
+  const failure = { error: "EXDEV", symlink: false, branches: [] };
+  const lines = [`A rename or a hard link ${failsWith(-EXDEV)}.`, ...advice];
+  return [{ lines, data: { rename: failure, link: failure, newPath, advice }, fails: true }];
+}
+
+/** `mergerfs why PATH [NEWPATH]` */
+export const why: Command = {
+  name: "why",
+  summary: "Explain where a file is, where a new one would go, or whether a rename or link would work.",
+  usage: "[--for FUNCTION] [--json] PATH [NEWPATH]",
+  description: [
+    "For a PATH that exists, lists its copies. For one that does not, or a directory, runs the create policy and gives " +
+    "each branch's reason. With NEWPATH, tries a rename and a hard link without making either. Where something would " +
+    "fail, it names the option to change, and the exit status is 1.",
+  ],
+  flags: [
+    {
+      name: "for",
+      value: "FUNCTION",
+      choices: CATEGORIES.create,
+      help: "How the name would be made. Default: create.",
+    },
+    JSON_FLAG,
+  ],
+  run(args: string[]): number {
+    const { operands, has, value } = parseFlags(why.flags, args);
+    expectOperands(operands, ["PATH"], 2);
+    const [path, newPath] = operands.map(resolve);
+    const mountpoint = poolAround(parentOf(path) || "/") ?? findPool(path);
+    const { pool } = new Connection(mountpoint);
+    const name = path.slice(mountpoint.length);
+    const answers = newPath === undefined
+      ? explainPath(pool, name, (value("for") ?? "create") as CreateFunction)
+      : isWithin(newPath, mountpoint)
+      ? explainPair(pool, name, newPath.slice(mountpoint.length))
+      : explainCrossing(newPath, mountpoint);
+    if (has("json")) {
+      print(json(Object.assign({ pool: mountpoint, path, copies: [] }, ...answers.map(({ data }) => data))));
+    } else print(...answers.flatMap(({ lines }) => lines));
+    return answers.some(({ fails }) => fails) ? 1 : 0;
+  },
+};

@@ -1,0 +1,54 @@
+/** Removes copies that are proven identical to one that stays. */
+import { shownOn } from "./copies.ts";
+import { withOneName } from "./files.ts";
+import type { Chooser } from "./preference.ts";
+import { type Sighting, walk } from "./walk.ts";
+import type { Work } from "./work.ts";
+
+/** The selected names under a directory that are not directories, each with its copies. */
+export function* selectedNames(work: Work, under: string): Generator<Sighting[]> {
+  const branches = work.pool.branches.filter((branch) => work.ledger.has(branch));
+  for (const copies of walk({ ...work.search(under), branches })) {
+    const [{ name, stat }] = copies;
+    if (!copies.some(({ stat }) => stat.isDirectory) && work.selection.takes([name], stat.size)) yield copies;
+  }
+}
+
+/** Whether all copies hold the same. If not, the name is reported. */
+export function areIdentical(work: Work, copies: readonly Sighting[], quietly = false): boolean {
+  for (const other of copies.slice(1)) {
+    const same = work.identical(copies[0], other);
+    if (same === true) continue;
+    if (same !== false || !quietly) work.leave(other, same === false ? "differs" : same);
+    return false;
+  }
+  return true;
+}
+
+/** Leaves `count` of a name's identical copies, `kept` among them, as far as they can be removed. */
+export function thinOut(work: Work, copies: readonly Sighting[], kept: Sighting, count: number): void {
+  const shown = shownOn(work.pool, kept.name);
+  // Removing the shown copy of a hard link would part it from its other names.
+  const spare = copies.filter((copy) =>
+    copy !== kept && copy.branch.isWritable() && !(copy.branch === shown && copy.stat.nlink > 1)
+  );
+  for (const copy of spare.reverse().slice(0, copies.length - count)) work.drop(withOneName(copy), kept, copies);
+}
+
+export interface Deduplication {
+  readonly under: string;
+  readonly keep: Chooser;
+  /** Names to pass over, by their copies. */
+  ignores?(copies: readonly Sighting[]): boolean;
+  /** Copies that differ are expected, and not reported. */
+  readonly quietly?: boolean;
+}
+
+/** Where any two of a name's copies differ, all stay. */
+export function dedup(work: Work, { under, keep, ignores, quietly }: Deduplication): void {
+  for (const copies of selectedNames(work, under)) {
+    if (copies.length === 1 || ignores?.(copies) || !areIdentical(work, copies, quietly)) continue;
+    const kept = keep(copies, work.pool);
+    if (kept) thinOut(work, copies, kept, 1);
+  }
+}

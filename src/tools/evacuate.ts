@@ -1,0 +1,45 @@
+/** Takes a tree off some branches, and keeps at it while the pool is in use. `drain` and `consolidate` are this. */
+import { sleep } from "../../ffi/memory.ts";
+import type { Branch } from "../branches/branch.ts";
+import { filesOn, type Search, withOneName } from "./files.ts";
+import { relocate, type Relocation } from "./relocate.ts";
+import { parentOf, walk } from "./walk.ts";
+import type { Work } from "./work.ts";
+
+/** Files in use are tried again until this many passes in a row have done nothing. The pauses add up to 5 seconds. */
+const IDLE_PASSES = 12;
+const PAUSE_STEP_MILLISECONDS = 65;
+
+/** Renames and links can put new names on a branch that takes no new files, so the last pass is one that finds none. */
+export function evacuate(work: Work, sources: readonly Branch[], search: Search, relocation: Relocation): void {
+  for (let idle = 0; idle <= IDLE_PASSES;) {
+    const before = work.actions;
+    for (const branch of sources) {
+      for (const file of filesOn(branch, search)) relocate(work, file, relocation);
+      work.flush();
+      if (!search.shallow && work.mode !== "estimate") vacateDirectories(work, branch, search, relocation.targets);
+    }
+    if (!work.executes) return;
+    if (work.actions > before) idle = 0;
+    else if (work.hasPostponed) sleep(PAUSE_STEP_MILLISECONDS * idle++);
+    else return;
+  }
+}
+
+function vacateDirectories(work: Work, branch: Branch, search: Search, targets: readonly Branch[]): void {
+  const spare = targets.toSorted((a, b) => work.ledger.room(b) - work.ledger.room(a))[0];
+  const occupied = new Set<string>();
+  for (const [entry] of walk({ ...search, branches: [branch] })) {
+    const { name, stat } = entry;
+    const selected = search.selection.takes([name], stat.size);
+    // In a plan, the files that would have gone are still there.
+    const stays = stat.isDirectory
+      ? occupied.delete(name) || !selected || work.isRefused(entry)
+      : work.executes || !selected;
+    if (stays) occupied.add(parentOf(name));
+    else if (!stat.isDirectory) continue;
+    else if (spare) work.vacate(withOneName(entry), spare);
+    else work.leave(entry, "no room");
+  }
+  work.flush();
+}

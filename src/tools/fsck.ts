@@ -1,0 +1,125 @@
+/** Finds copies that disagree and what interrupted work has left, and repairs owners and modes. */
+import { ALLPERMS } from "../../ffi/constants.ts";
+import { EROFS, type Failure, type Status } from "../../ffi/errno.ts";
+import { chmod, chown, rmdirAt, unlinkAt } from "../../ffi/files.ts";
+import type { Stat } from "../../ffi/stat.ts";
+import { readAttribute, writeAttribute } from "../../ffi/xattr.ts";
+import type { Branch } from "../branches/branch.ts";
+import { PoolPath } from "../branches/path.ts";
+import { firstError } from "../errors/combine.ts";
+import { examine } from "../union/locate.ts";
+import { keepingMtime } from "../union/metadata.ts";
+import { Staging } from "../union/move/staging.ts";
+import type { Pool } from "../union/pool.ts";
+import { STAGING_DIRECTORY } from "../union/reserved.ts";
+import { closing, identical, withCopies } from "./copies.ts";
+import { finishAbandoned, type Switcher } from "./jobs.ts";
+import type { Chooser } from "./preference.ts";
+import type { Selection } from "./selection.ts";
+import { isDraft, type Sighting, walk } from "./walk.ts";
+
+/** A younger draft may belong to an operation that is under way. */
+const DRAFT_SECONDS = 60;
+const CAPABILITIES = "security.capability";
+
+export type Difference = "type" | "owner" | "mode" | "size" | "content";
+
+/** `outcome` is that of a repair, if one was made. */
+export type Finding =
+  | { kind: "copies"; copies: Sighting[]; differences: Difference[]; model?: Sighting; outcome?: Status }
+  | { kind: "leftover"; branch: Branch; name: string; outcome?: Status }
+  | { kind: "unreadable"; branch: Branch; name: string; failure: Failure };
+
+export interface Check {
+  readonly under: string;
+  readonly selection: Selection;
+  readonly compare: boolean;
+  /** Pass over files whose copies differ in size. */
+  readonly sameSizeOnly: boolean;
+  /** Picks the copy whose owner and mode the others get. */
+  readonly fix?: Chooser;
+  readonly execute: boolean;
+  readonly switcher: Switcher;
+  found(finding: Finding): void;
+  /** Told of each name that has been checked, with the bytes that it took. */
+  advanced(bytes: number): void;
+}
+
+export function fsck(pool: Pool, check: Check): void {
+  const { under, found, execute } = check;
+  for (const branch of pool.branches) {
+    for (const staging of Staging.abandoned(branch)) {
+      const mends = execute && branch.isWritable();
+      if (mends) finishAbandoned(staging, check.switcher);
+      else staging.close();
+      found({ kind: "leftover", branch, name: `/${STAGING_DIRECTORY}/${staging.job}`, outcome: mends ? 0 : undefined });
+    }
+  }
+  const trouble = (branch: Branch, name: string, failure: Failure): void =>
+    found({ kind: "unreadable", branch, name, failure });
+  for (const copies of walk({ branches: pool.branches, under, drafts: true, trouble })) {
+    const [{ name, stat }] = copies;
+    if (isDraft(name)) {
+      for (const draft of copies.filter(({ stat }) => Date.now() / 1000 - stat.ctime > DRAFT_SECONDS)) {
+        found({ kind: "leftover", branch: draft.branch, name, outcome: execute ? remove(pool, draft) : undefined });
+      }
+    } else if (copies.length > 1 && check.selection.takes([name], stat.size)) compare(pool, copies, check);
+    check.advanced(check.compare && copies.length > 1 ? stat.size : 0);
+  }
+}
+
+function compare(pool: Pool, copies: Sighting[], check: Check): void {
+  const [first, ...others] = copies;
+  const vary = (field: (stat: Stat) => number): boolean => others.some(({ stat }) => field(stat) !== field(first.stat));
+  if (vary(({ type }) => type)) return check.found({ kind: "copies", copies, differences: ["type"] });
+  const differences: Difference[] = [];
+  if (vary(({ uid }) => uid) || vary(({ gid }) => gid)) differences.push("owner");
+  if (vary(({ mode }) => mode)) differences.push("mode");
+  const wantsFix = differences.length > 0 && check.fix !== undefined;
+
+  if (!first.stat.isDirectory && vary(({ size }) => size)) {
+    if (check.sameSizeOnly) return;
+    differences.push("size");
+  } else if (!first.stat.isDirectory && (check.compare || wantsFix || !first.stat.isFile)) {
+    for (const other of others) {
+      const same = identical(pool, first, other);
+      if (same === true) continue;
+      if (same === false) differences.push("content");
+      else check.found({ kind: "unreadable", branch: other.branch, name: other.name, failure: same });
+      if (same === false) break;
+      return;
+    }
+  }
+  if (differences.length === 0) return;
+  // Giving one file's owner to a different file would hand its contents to somebody else.
+  const mendable = wantsFix && differences.every((what) => what === "owner" || what === "mode");
+  const model = mendable ? check.fix?.(copies, pool) : undefined;
+  const outcome = model && check.execute
+    ? firstError(copies.map((copy) => conform(pool, copy, model.stat)))
+    : undefined;
+  check.found({ kind: "copies", copies, differences, model, outcome });
+}
+
+function conform(pool: Pool, sighting: Sighting, { uid, gid, mode }: Stat): Status {
+  const sameOwner = sighting.stat.uid === uid && sighting.stat.gid === gid;
+  if (sameOwner && sighting.stat.mode === mode) return 0;
+  return withCopies(pool, [sighting], ([copy]) => {
+    if (!copy.isWritable()) return -EROFS;
+    // chown clears capabilities.
+    const capabilities = readAttribute(copy.fd, CAPABILITIES);
+    return (sameOwner ? 0 : chown(copy.fd, uid, gid)) ||
+      (copy.stat.isSymlink ? 0 : chmod(copy.fd, mode & ALLPERMS)) ||
+      (typeof capabilities === "number" ? 0 : writeAttribute(copy.fd, CAPABILITIES, capabilities));
+  });
+}
+
+/** A draft is an empty directory or a symlink. Anything else of such a name is somebody's data. */
+function remove(pool: Pool, { branch, name, stat }: Sighting): Status {
+  if (!branch.isWritable()) return -EROFS;
+  return closing(pool, () => {
+    const path = PoolPath.of(name);
+    const parent = examine(pool, branch, path, path.parentEnd());
+    if (typeof parent === "number") return parent;
+    return keepingMtime(parent.fd, () => (stat.isSymlink ? unlinkAt : rmdirAt)(parent.fd, path.name()));
+  });
+}

@@ -1,0 +1,109 @@
+/** Gathers steps into jobs, has the daemon switch them, and finishes the jobs of runs that were killed. */
+import { EIO, type Failure } from "../../ffi/errno.ts";
+import type { Branch } from "../branches/branch.ts";
+import { OUTCOMES_FILE, type SwitchRequest } from "../fuse/report.ts";
+import type { Outcome, Step } from "../union/move/journal.ts";
+import { Staging } from "../union/move/staging.ts";
+import { parentOf } from "./walk.ts";
+
+/** Asks the daemon to switch a sealed job. Throws when the daemon cannot be asked. */
+export type Switcher = (request: SwitchRequest) => void;
+
+// A job costs a few syncs whatever its size. But the pool waits while it is switched, the daemon keeps two
+// descriptors for each of its directories, and a kill wastes what it had copied.
+const MOST_STEPS = 1024;
+const MOST_DIRECTORIES = 128;
+const MOST_BYTES = 512 * 1024 * 1024;
+
+interface Job {
+  readonly staging: Staging;
+  readonly steps: Step[];
+  readonly listeners: ((outcome: Outcome) => void)[];
+}
+
+export class Jobs {
+  readonly #open = new Map<string, Job>();
+  readonly #directories = new Set<string>();
+  #steps = 0;
+  #bytes = 0;
+
+  constructor(private readonly switcher: Switcher) {}
+
+  /**
+   * Adds the step that `prepare` makes to the open job of a `lane`, which begins on `host` if there is none. Steps in
+   * one lane must have different names. `ended` is told the outcome, now or when the job is switched.
+   */
+  add(
+    lane: string,
+    host: Branch,
+    prepare: (staging: Staging) => Step | Outcome,
+    ended: (outcome: Outcome) => void,
+  ): void {
+    let job = this.#open.get(lane);
+    if (!job) {
+      const staging = Staging.begin(host);
+      if (typeof staging === "number") return ended(staging);
+      this.#open.set(lane, job = { staging, steps: [], listeners: [] });
+    }
+    const step = prepare(job.staging);
+    if (typeof step !== "object") return ended(step);
+    job.steps.push(step);
+    job.listeners.push(ended);
+    for (const name of step.names) this.#directories.add(parentOf(name));
+    this.#steps += step.names.length;
+    if (this.#steps >= MOST_STEPS || this.#directories.size >= MOST_DIRECTORIES || this.#bytes >= MOST_BYTES) {
+      this.flush();
+    }
+  }
+
+  /** Counts bytes that were staged towards the size of the open jobs. */
+  staged(bytes: number): void {
+    this.#bytes += bytes;
+  }
+
+  /** Switches every open job. */
+  flush(): void {
+    for (const [lane, { staging, steps, listeners }] of this.#open) {
+      this.#open.delete(lane);
+      const sealed = steps.length > 0 ? staging.seal(steps) : 0;
+      const outcomes = sealed === 0 && steps.length > 0 ? carryOut(staging, this.switcher) : [];
+      staging.discard();
+      listeners.forEach((ended, index) => ended(outcomes[index] ?? (sealed || -EIO)));
+    }
+    this.#directories.clear();
+    this.#steps = this.#bytes = 0;
+  }
+
+  /** Throws away what was staged and not switched. */
+  abandon(): void {
+    for (const { staging } of this.#open.values()) staging.discard();
+    this.#open.clear();
+  }
+}
+
+/** Finishes and removes the job of a run that was killed. */
+export function finishAbandoned(staging: Staging, switcher: Switcher): void {
+  let sealed: boolean;
+  try {
+    sealed = staging.journal() !== null;
+  } catch (error) {
+    staging.close();
+    const reason = (error as Error).message;
+    throw new Error(`cannot finish the move ${staging.job} on ${staging.branch.path}: ${reason}; use that release`);
+  }
+  if (sealed) carryOut(staging, switcher);
+  staging.discard();
+}
+
+/** If this throws, the job may be half switched, and stays on the branch for the next run to finish. */
+function carryOut(staging: Staging, switcher: Switcher): (Outcome | Failure)[] {
+  try {
+    switcher({ branch: staging.branch.path, job: staging.job });
+    const text = staging.read(OUTCOMES_FILE);
+    if (text === null) throw new Error(`the daemon left no result on ${staging.branch.path}: see its log`);
+    return JSON.parse(text);
+  } catch (error) {
+    staging.close();
+    throw error;
+  }
+}

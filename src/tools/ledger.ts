@@ -1,0 +1,104 @@
+/** The branches' space as it will be once the moves decided so far are made. */
+import { close } from "../../ffi/files.ts";
+import { type Space, type Stat, statOf } from "../../ffi/stat.ts";
+import { syncFilesystem } from "../../ffi/io.ts";
+import { O_DIRECTORY, O_RDONLY } from "../../ffi/constants.ts";
+import type { Branch } from "../branches/branch.ts";
+import { PoolPath } from "../branches/path.ts";
+import { admit } from "../policies/placement.ts";
+import { bytesNeeded } from "../union/move/contents.ts";
+import type { Pool } from "../union/pool.ts";
+
+/** Left free for a job's journal and for the directories that its files need. */
+const JOB_ROOM = 256 * 1024;
+/** Some filesystems give their preferred size for I/O as the block size, and store small files in far less. */
+const LARGEST_BLOCK = 4096;
+
+/** One filesystem. Branches that share it share the account. */
+export interface Account {
+  /** Without the blocks reserved for root, as `df` reckons. */
+  readonly capacity: number;
+  readonly blockSize: number;
+  used: number;
+  freeInodes: number;
+}
+
+export function shareOf({ used, capacity }: Account, change = 0): number {
+  return capacity > 0 ? (used + change) / capacity : 1;
+}
+
+export class Ledger {
+  readonly #accounts = new Map<Branch, Account>();
+  /** The branches that take new files. */
+  readonly receivers: Branch[] = [];
+
+  /** @param live The moves are really being made, and others may be writing too: room is asked of the branch. */
+  constructor(private readonly pool: Pool, private readonly live: boolean) {
+    this.measure(false);
+  }
+
+  /** Starts again from the branches' own figures. Some filesystems count a removed file until they are synced. */
+  measure(sync: boolean): void {
+    const byDevice = new Map<number, Account>();
+    this.#accounts.clear();
+    this.receivers.length = 0;
+    this.pool.spaces.clear();
+    for (const branch of this.pool.branches) {
+      const root = branch.open(new PoolPath(), 0, O_RDONLY | O_DIRECTORY);
+      if (root < 0) continue;
+      if (sync) syncFilesystem(root);
+      const [stat, space] = [statOf(root), branch.space()];
+      close(root);
+      if (typeof stat === "number" || typeof space === "number") continue;
+      const account = byDevice.get(stat.dev) ?? accountFor(space);
+      byDevice.set(stat.dev, account);
+      this.#accounts.set(branch, account);
+      if (typeof admit(branch, this.pool.spaces) !== "string") this.receivers.push(branch);
+    }
+  }
+
+  has(branch: Branch): boolean {
+    return this.#accounts.has(branch);
+  }
+
+  account(branch: Branch): Account {
+    return this.#accounts.get(branch) ?? { capacity: 0, blockSize: 1, used: 0, freeInodes: 0 };
+  }
+
+  /** What the branch can take before it is down to `minfreespace`. */
+  room(branch: Branch): number {
+    const { capacity, used } = this.account(branch);
+    return capacity - used - branch.minFreeSpace - JOB_ROOM;
+  }
+
+  /** The space that a copy of a file takes on a branch. */
+  cost(branch: Branch, stat: Stat): number {
+    const { blockSize } = this.account(branch);
+    return Math.ceil(bytesNeeded(stat) / blockSize) * blockSize;
+  }
+
+  fits(branch: Branch, stat: Stat): boolean {
+    const cost = this.cost(branch, stat);
+    if (!this.live) return this.room(branch) >= cost && this.account(branch).freeInodes > 0;
+    const space = branch.space();
+    return typeof space !== "number" && space.available - branch.minFreeSpace - JOB_ROOM >= cost &&
+      (space.inodes === 0 || space.freeInodes > 0);
+  }
+
+  /** Enters a file's leaving one branch, arriving on another, or both. */
+  enter(stat: Stat, from: Branch | null, to: Branch | null): void {
+    if (from) this.account(from).used -= stat.blocks * 512;
+    if (!to) return;
+    this.account(to).used += this.cost(to, stat);
+    this.account(to).freeInodes--;
+  }
+}
+
+function accountFor({ used, available, blockSize, inodes, freeInodes }: Space): Account {
+  return {
+    capacity: used + available,
+    blockSize: Math.min(blockSize, LARGEST_BLOCK) || 1,
+    used,
+    freeInodes: inodes > 0 ? freeInodes : Infinity,
+  };
+}

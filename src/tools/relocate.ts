@@ -1,0 +1,110 @@
+/** Takes files off a branch: picks where each goes, and deals with the copies that other branches have of its names. */
+import type { Branch } from "../branches/branch.ts";
+import { PoolPath } from "../branches/path.ts";
+import { isAbsence } from "../errors/kinds.ts";
+import { preservesPaths } from "../policies/table.ts";
+import { sameMetadata, shownOn, statOn } from "./copies.ts";
+import type { File } from "./files.ts";
+import { parentOf, type Sighting } from "./walk.ts";
+import type { Work } from "./work.ts";
+
+/** What the other branches have under a file's names. Null, with the file reported, if one of them cannot say. */
+export function rivalsOf(work: Work, file: File): Sighting[] | null {
+  const rivals: Sighting[] = [];
+  for (const name of file.names) {
+    for (const branch of work.pool.branches) {
+      if (branch === file.branch) continue;
+      const stat = statOn(work.pool, branch, name);
+      if (typeof stat !== "number") rivals.push({ branch, name, stat });
+      else if (!isAbsence(stat)) {
+        work.leave({ ...file, branch, name }, stat);
+        return null;
+      }
+    }
+  }
+  return rivals;
+}
+
+/** Whether a file can go to a branch without meeting one of its `rivals`, or passing one that is not among `twins`. */
+export function isClearWay(work: Work, file: File, to: Branch, rivals: Sighting[], twins: Sighting[] = []): boolean {
+  const position = (branch: Branch): number => work.pool.branches.indexOf(branch);
+  return rivals.every((rival) =>
+    rival.branch !== to && (twins.includes(rival) ||
+      (position(rival.branch) - position(file.branch)) * (position(rival.branch) - position(to)) > 0)
+  );
+}
+
+/**
+ * Picks among branches: the one with the most room, and the same one for as long as files come from one directory.
+ * Under a create policy that preserves paths, those that have the most of the file's path go first.
+ */
+export class Destinations {
+  #directory: string | null = null;
+  #last: Branch | undefined;
+
+  constructor(private readonly work: Work) {}
+
+  pick(file: File, among: readonly Branch[]): Branch | undefined {
+    const { ledger, pool } = this.work;
+    const directory = parentOf(file.name);
+    const last = this.#last;
+    if (directory === this.#directory && last && among.includes(last) && ledger.fits(last, file.stat)) return last;
+    let fitting = among.filter((branch) => ledger.fits(branch, file.stat));
+    if (fitting.length > 1 && preservesPaths(pool.policy("create"))) {
+      const path = PoolPath.of(directory);
+      for (let end = path.length; end > 0; end = path.parentEnd(end)) {
+        const having = fitting.filter((branch) => pool.directoryOn(branch, path, end));
+        if (having.length === 0) continue;
+        fitting = having;
+        break;
+      }
+    }
+    this.#directory = directory;
+    return this.#last = fitting.sort((a, b) => ledger.room(b) - ledger.room(a))[0];
+  }
+}
+
+export interface Relocation {
+  /** Where files may go. */
+  readonly targets: readonly Branch[];
+  /** An identical copy on one of these makes a move needless. */
+  readonly keepers: readonly Branch[];
+  readonly destinations: Destinations;
+}
+
+/** Moves a file, or removes it if a keeper has the same. One that was in use at the last try is followed. */
+export function relocate(work: Work, file: File, { targets, keepers, destinations }: Relocation): void {
+  if (work.isRefused(file)) return;
+  if (file.names.length < file.stat.nlink) return work.leave(file, "linked");
+  const rivals = rivalsOf(work, file);
+  if (!rivals) return;
+  const twins: Sighting[] = [];
+  for (const rival of rivals) {
+    const same = work.identical(file, rival);
+    if (typeof same === "number") return work.leave(file, same);
+    if (same) twins.push(rival);
+  }
+  const kept = twins.find((twin) => keepers.includes(twin.branch) && canStandIn(work, file, twin, rivals, twins));
+  if (kept) return work.drop(file, kept, twins);
+
+  const clear = rivals.length === 0 ? targets : targets.filter((to) => isClearWay(work, file, to, rivals, twins));
+  if (clear.length === 0 && targets.length > 0) {
+    return work.leave(file, twins.length === rivals.length ? "metadata" : "differs");
+  }
+  const to = destinations.pick(file, clear);
+  if (!to) work.leave(file, "no room");
+  else if (work.isPostponed(file) && file.stat.isFile && twins.length === 0) work.follow(file, to);
+  else work.transfer("move", file, to, twins);
+}
+
+/** Whether, with only `twin` left, the pool would show the same under each of the file's names, but for the times. */
+function canStandIn(work: Work, file: File, twin: Sighting, rivals: Sighting[], twins: Sighting[]): boolean {
+  const links = twins.filter(({ branch, stat }) => branch === twin.branch && stat.sameInode(twin.stat));
+  if (links.length < file.names.length) return false;
+  if (file.names.every((name) => shownOn(work.pool, name) !== file.branch)) return true;
+  // The first of the other copies is the one that comes to be shown.
+  const position = ({ branch }: Sighting): number => work.pool.branches.indexOf(branch);
+  return rivals.every((rival) =>
+    position(rival) > position(twin) || (twins.includes(rival) && sameMetadata(work.pool, file, rival))
+  );
+}

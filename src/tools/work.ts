@@ -1,0 +1,230 @@
+/** One run of a command that moves or removes files. The same code makes the plan and carries it out. */
+import { O_DIRECTORY, O_RDONLY } from "../../ffi/constants.ts";
+import { EAGAIN, ENOTEMPTY, EROFS, type Failure } from "../../ffi/errno.ts";
+import { close } from "../../ffi/files.ts";
+import { syncFilesystem } from "../../ffi/io.ts";
+import type { Branch } from "../branches/branch.ts";
+import { PoolPath } from "../branches/path.ts";
+import { bytesNeeded } from "../union/move/contents.ts";
+import { type Fingerprint, fingerprint, type Outcome, type Step } from "../union/move/journal.ts";
+import { Staging } from "../union/move/staging.ts";
+import type { Pool } from "../union/pool.ts";
+import { identical, lookAlike, statOn, withCopies } from "./copies.ts";
+import type { File, Search } from "./files.ts";
+import { finishAbandoned, Jobs, type Switcher } from "./jobs.ts";
+import { Ledger } from "./ledger.ts";
+import type { Selection } from "./selection.ts";
+import type { Sighting } from "./walk.ts";
+
+/** An `estimate` is a quick plan, made before executing: it takes copies of one size to be identical. */
+export type Mode = "plan" | "estimate" | "execute";
+
+/** Why a file stays as it is. */
+export type Reason = Exclude<Outcome, "done"> | "no room" | "differs" | "metadata";
+
+export interface Action {
+  readonly kind: "move" | "copy" | "drop" | "directory";
+  readonly file: File;
+  /** Where it goes, or where its twin stays. */
+  readonly to: Branch;
+}
+
+export interface Observer {
+  /** An action has been planned, or when executing, done. */
+  acted(action: Action): void;
+  left(branch: Branch, name: string, reason: Reason): void;
+  /** Bytes have been copied or compared. */
+  advanced(bytes: number): void;
+}
+
+/** These may well be over a moment later. */
+const PASSING: readonly Reason[] = ["changed", "busy", "linked"];
+
+export class Work {
+  readonly ledger: Ledger;
+  /** How many actions have been planned or done. */
+  actions = 0;
+  /** How many times a file has been acted on or left. */
+  decisions = 0;
+  readonly #jobs: Jobs;
+  /** When executing: the files that this run has given up on, and those that it may try again. */
+  readonly #refused = new Set<string>();
+  readonly #postponed = new Map<string, { file: Sighting; reason: Reason }>();
+  /** The branches that have been synced for the sake of the twins that they keep. */
+  readonly #syncedAt = new Map<Branch, number>();
+
+  constructor(
+    readonly pool: Pool,
+    readonly mode: Mode,
+    readonly selection: Selection,
+    private readonly observer: Observer,
+    switcher: Switcher,
+  ) {
+    if (this.executes) {
+      for (const branch of pool.branches.filter((branch) => branch.isWritable())) {
+        for (const staging of Staging.abandoned(branch)) finishAbandoned(staging, switcher);
+      }
+    }
+    this.ledger = new Ledger(pool, this.executes);
+    this.#jobs = new Jobs(switcher);
+  }
+
+  get executes(): boolean {
+    return this.mode === "execute";
+  }
+
+  get hasPostponed(): boolean {
+    for (const [key, { file }] of this.#postponed) {
+      if (typeof statOn(this.pool, file.branch, file.name) === "number") this.#postponed.delete(key);
+    }
+    return this.#postponed.size > 0;
+  }
+
+  /** Runs a command's decisions to their end, and reports the files that stayed in use. */
+  run<T>(decide: (work: Work) => T): T {
+    try {
+      const result = decide(this);
+      this.flush();
+      if (this.hasPostponed) {
+        for (const { file, reason } of this.#postponed.values()) this.observer.left(file.branch, file.name, reason);
+      }
+      return result;
+    } finally {
+      this.#jobs.abandon();
+    }
+  }
+
+  /** How to look through the selected files under a directory. */
+  search(under: string, shallow = false): Search {
+    return {
+      under,
+      shallow,
+      selection: this.selection,
+      trouble: (branch, name, failure) => this.giveUp(branch, name, failure),
+      stat: (branch, name) => {
+        const stat = statOn(this.pool, branch, name);
+        return typeof stat === "number" ? null : stat;
+      },
+    };
+  }
+
+  isRefused({ branch, name }: Sighting): boolean {
+    return this.#refused.size > 0 && this.#refused.has(branch.id + name);
+  }
+
+  isPostponed({ branch, name }: Sighting): boolean {
+    return this.#postponed.size > 0 && this.#postponed.has(branch.id + name);
+  }
+
+  /** Notes that a file stays as it is. */
+  leave(file: Sighting, failure: Reason): void {
+    this.decisions++;
+    const reason = failure === -EAGAIN ? "changed" : failure;
+    if (this.executes && PASSING.includes(reason)) this.#postponed.set(file.branch.id + file.name, { file, reason });
+    else this.giveUp(file.branch, file.name, reason);
+  }
+
+  /** Reports a name, once. */
+  giveUp(branch: Branch, name: string, reason: Reason): void {
+    const key = branch.id + name;
+    if (this.#refused.has(key)) return;
+    if (this.executes) this.#refused.add(key);
+    this.#postponed.delete(key);
+    this.observer.left(branch, name, reason);
+  }
+
+  identical(a: Sighting, b: Sighting): boolean | Failure {
+    return this.mode === "estimate" ? lookAlike(a, b) : identical(this.pool, a, b);
+  }
+
+  /** Copies a file to another branch, and for a move removes it here. `twins` are copies proven identical. */
+  transfer(kind: "move" | "copy", file: File, to: Branch, twins: readonly Sighting[] = []): void {
+    if (kind === "move" && !file.branch.isWritable()) return this.leave(file, -EROFS);
+    this.ledger.enter(file.stat, kind === "move" ? file.branch : null, to);
+    const watcher = (bytes: number): void => {
+      this.#jobs.staged(bytes);
+      this.observer.advanced(bytes);
+    };
+    this.#submit({ kind, file, to }, `to ${to.id}`, to, (staging) => {
+      const staged = withCopies(this.pool, [file], ([source]) => staging.add(source, watcher));
+      if (typeof staged === "number") return staged;
+      return { kind, from: file.branch.path, names: file.names, ...staged, twins: prints(twins) };
+    });
+  }
+
+  /** Has the daemon move a file that is being written. Its writers wait meanwhile, so it gets a job of its own. */
+  follow(file: File, to: Branch): void {
+    this.flush();
+    const step: Step = { kind: "follow", from: file.branch.path, names: file.names };
+    this.#submit({ kind: "move", file, to }, "follow", to, () => step);
+    this.flush();
+  }
+
+  /** Removes a file that was proven identical to `kept`. */
+  drop(file: File, kept: Sighting, twins: readonly Sighting[] = []): void {
+    if (!file.branch.isWritable()) return this.leave(file, -EROFS);
+    this.ledger.enter(file.stat, file.branch, null);
+    this.#submit({ kind: "drop", file, to: kept.branch }, `drop ${file.branch.id}`, this.#roomiest(), () => {
+      this.observer.advanced(bytesNeeded(file.stat));
+      return this.#secure(kept) || {
+        kind: "drop",
+        from: file.branch.path,
+        names: file.names,
+        source: fingerprint(file.stat),
+        keeper: kept.branch.path,
+        kept: fingerprint(kept.stat),
+        twins: prints(twins),
+      };
+    });
+  }
+
+  /** Takes an empty directory off its branch. `spare` gets it if no other branch has it. */
+  vacate(directory: File, spare: Branch): void {
+    const step: Step = { kind: "directory", from: directory.branch.path, names: directory.names };
+    this.#submit({ kind: "directory", file: directory, to: spare }, "directories", spare, () => step);
+  }
+
+  /** Returns once all that was decided so far has been done or refused. */
+  flush(): void {
+    this.#jobs.flush();
+  }
+
+  #submit(action: Action, lane: string, host: Branch, prepare: (staging: Staging) => Step | Outcome): void {
+    const { file } = action;
+    const ended = (outcome: Outcome): void => {
+      // Something has come into the directory, and the next look finds it.
+      if (outcome === -ENOTEMPTY) return this.leave(file, "changed");
+      if (outcome !== "done") return this.leave(file, outcome);
+      this.actions++;
+      this.decisions++;
+      if (this.#postponed.size > 0) this.#postponed.delete(file.branch.id + file.name);
+      this.observer.acted(action);
+    };
+    if (this.executes) this.#jobs.add(lane, host, prepare, ended);
+    else ended("done");
+  }
+
+  /** A twin that was written a moment ago may be in memory alone, and is about to be the only copy. */
+  #secure({ branch, stat }: Sighting): Failure {
+    if (stat.ctime + stat.ctimeNsec / 1e9 < (this.#syncedAt.get(branch) ?? -Infinity)) return 0;
+    this.#syncedAt.set(branch, Date.now() / 1000);
+    const root = branch.open(new PoolPath(), 0, O_RDONLY | O_DIRECTORY);
+    if (root < 0) return root;
+    const status = syncFilesystem(root);
+    close(root);
+    if (status < 0) this.#syncedAt.delete(branch);
+    return status;
+  }
+
+  /** A place for a journal. */
+  #roomiest(): Branch {
+    const free = (branch: Branch): number =>
+      branch.isWritable() ? this.ledger.room(branch) + branch.minFreeSpace : -Infinity;
+    const hosts = this.ledger.receivers.length > 0 ? this.ledger.receivers : this.pool.branches;
+    return hosts.reduce((best, next) => free(next) > free(best) ? next : best);
+  }
+}
+
+function prints(twins: readonly Sighting[]): Fingerprint[] | undefined {
+  return twins.length > 0 ? twins.map(({ stat }) => fingerprint(stat)) : undefined;
+}
