@@ -1,19 +1,31 @@
 /** Looks at the copies of a name, and compares them. */
-import { sameBytes } from "../../ffi/bytes.ts";
+import { encodeName, sameBytes } from "../../ffi/bytes.ts";
+import { O_NOATIME, O_NOFOLLOW, O_NONBLOCK, O_RDONLY } from "../../ffi/constants.ts";
 import { EAGAIN, type Failure } from "../../ffi/errno.ts";
-import type { Stat } from "../../ffi/stat.ts";
+import { type Stat, statOf } from "../../ffi/stat.ts";
 import { listAttributes, readAttribute } from "../../ffi/xattr.ts";
 import type { Branch } from "../branches/branch.ts";
 import { PoolPath } from "../branches/path.ts";
 import { isAbsence } from "../errors/kinds.ts";
 import { sameContents } from "../union/compare.ts";
-import type { Copy } from "../union/copy.ts";
+import { Copy } from "../union/copy.ts";
 import { examine } from "../union/locate.ts";
 import { fingerprint, isUnchanged } from "../union/move/journal.ts";
 import { outwaitTick } from "../union/move/staging.ts";
 import type { Pool } from "../union/pool.ts";
 import { find } from "../union/search.ts";
 import type { Sighting } from "./walk.ts";
+
+let scratch: PoolPath | undefined;
+
+/** Good until the next call. A new `PoolPath` for each name would cost more than the system call that it is for. */
+function pathFor(name: string): PoolPath {
+  const bytes = encodeName(name.slice(1));
+  scratch ??= new PoolPath();
+  scratch.resize(bytes.length);
+  scratch.bytes.set(bytes);
+  return scratch;
+}
 
 /** Runs `body`, and closes what it opened through the pool. */
 export function closing<T>(pool: Pool, body: () => T): T {
@@ -26,7 +38,7 @@ export function closing<T>(pool: Pool, body: () => T): T {
 }
 
 export function statOn(pool: Pool, branch: Branch, name: string): Stat | Failure {
-  const copy = closing(pool, () => examine(pool, branch, PoolPath.of(name)));
+  const copy = closing(pool, () => examine(pool, branch, pathFor(name)));
   return typeof copy === "number" ? copy : copy.stat;
 }
 
@@ -35,14 +47,32 @@ export function withCopies<T>(pool: Pool, sightings: readonly Sighting[], body: 
   return closing(pool, () => {
     const copies: Copy[] = [];
     for (const { branch, name, stat } of sightings) {
-      const copy = examine(pool, branch, PoolPath.of(name));
+      const copy = examine(pool, branch, pathFor(name));
       if (typeof copy === "number") return isAbsence(copy) ? -EAGAIN : copy;
-      if (!copy.stat.sameInode(stat)) return -EAGAIN;
-      if (!stat.isDirectory && !isUnchanged(copy.stat, fingerprint(stat))) return -EAGAIN;
+      if (!isAsSighted(copy.stat, stat)) return -EAGAIN;
       copies.push(copy);
     }
     return body(copies);
   });
+}
+
+/** {@link withCopies} for one file, which is open for reading if it can be: that saves opening it twice. */
+export function withSource<T>(pool: Pool, file: Sighting, body: (copy: Copy, isReadable: boolean) => T): T | Failure {
+  const path = pathFor(file.name);
+  // O_NONBLOCK, in case a FIFO has taken its place.
+  const fd = file.stat.isFile
+    ? file.branch.open(path, path.length, O_RDONLY | O_NOFOLLOW | O_NOATIME | O_NONBLOCK)
+    : -1;
+  if (fd < 0) return withCopies(pool, [file], ([copy]) => body(copy, false));
+  return closing(pool, () => {
+    const stat = statOf(pool.opened.own(fd));
+    if (typeof stat === "number") return stat;
+    return isAsSighted(stat, file.stat) ? body(new Copy(file.branch, fd, stat), true) : -EAGAIN;
+  });
+}
+
+function isAsSighted(now: Stat, then: Stat): boolean {
+  return now.sameInode(then) && (then.isDirectory || isUnchanged(now, fingerprint(then)));
 }
 
 /** Whether two copies could be identical, from their attributes alone. */
@@ -72,6 +102,6 @@ export function sameMetadata(pool: Pool, a: Sighting, b: Sighting): boolean {
 
 /** The branch whose copy of a name the pool shows. */
 export function shownOn(pool: Pool, name: string): Branch | undefined {
-  const copy = closing(pool, () => find(pool, "getattr", PoolPath.of(name)));
+  const copy = closing(pool, () => find(pool, "getattr", pathFor(name)));
   return typeof copy === "number" ? undefined : copy.branch;
 }

@@ -22,6 +22,8 @@ interface Job {
 }
 
 export class Jobs {
+  /** How many jobs have been switched. */
+  switches = 0;
   readonly #open = new Map<string, Job>();
   readonly #directories = new Set<string>();
   #steps = 0;
@@ -65,6 +67,7 @@ export class Jobs {
   flush(): void {
     for (const [lane, { staging, steps, listeners }] of this.#open) {
       this.#open.delete(lane);
+      this.switches++;
       const sealed = steps.length > 0 ? staging.seal(steps) : 0;
       const outcomes = sealed === 0 && steps.length > 0 ? carryOut(staging, this.switcher) : [];
       staging.discard();

@@ -13,6 +13,7 @@ import type { Pool } from "../union/pool.ts";
 const JOB_ROOM = 256 * 1024;
 /** Some filesystems give their preferred size for I/O as the block size, and store small files in far less. */
 const LARGEST_BLOCK = 4096;
+const FRESH_MILLISECONDS = 100;
 
 /** One filesystem. Branches that share it share the account. */
 export interface Account {
@@ -21,6 +22,9 @@ export interface Account {
   readonly blockSize: number;
   used: number;
   freeInodes: number;
+  /** What the filesystem said at `askedAt`, less what has been put there since. */
+  available: number;
+  askedAt: number;
 }
 
 export function shareOf({ used, capacity }: Account, change = 0): number {
@@ -62,7 +66,8 @@ export class Ledger {
   }
 
   account(branch: Branch): Account {
-    return this.#accounts.get(branch) ?? { capacity: 0, blockSize: 1, used: 0, freeInodes: 0 };
+    return this.#accounts.get(branch) ??
+      { capacity: 0, blockSize: 1, used: 0, freeInodes: 0, available: 0, askedAt: 0 };
   }
 
   /** What the branch can take before it is down to `minfreespace`. */
@@ -80,17 +85,25 @@ export class Ledger {
   fits(branch: Branch, stat: Stat): boolean {
     const cost = this.cost(branch, stat);
     if (!this.live) return this.room(branch) >= cost && this.account(branch).freeInodes > 0;
-    const space = branch.space();
-    return typeof space !== "number" && space.available - branch.minFreeSpace - JOB_ROOM >= cost &&
-      (space.inodes === 0 || space.freeInodes > 0);
+    const account = this.account(branch);
+    const needed = cost + branch.minFreeSpace + JOB_ROOM;
+    if (Date.now() - account.askedAt > FRESH_MILLISECONDS || account.available < needed) {
+      const space = branch.space();
+      const isFull = typeof space === "number" || (space.inodes > 0 && space.freeInodes === 0);
+      account.available = isFull ? 0 : space.available;
+      account.askedAt = Date.now();
+    }
+    return account.available >= needed;
   }
 
   /** Enters a file's leaving one branch, arriving on another, or both. */
   enter(stat: Stat, from: Branch | null, to: Branch | null): void {
     if (from) this.account(from).used -= stat.blocks * 512;
     if (!to) return;
-    this.account(to).used += this.cost(to, stat);
-    this.account(to).freeInodes--;
+    const [account, cost] = [this.account(to), this.cost(to, stat)];
+    account.used += cost;
+    account.available -= cost;
+    account.freeInodes--;
   }
 }
 
@@ -99,6 +112,8 @@ function accountFor({ used, available, blockSize, inodes, freeInodes }: Space): 
     capacity: used + available,
     blockSize: Math.min(blockSize, LARGEST_BLOCK) || 1,
     used,
+    available,
+    askedAt: 0,
     freeInodes: inodes > 0 ? freeInodes : Infinity,
   };
 }

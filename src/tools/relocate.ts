@@ -12,7 +12,7 @@ import type { Work } from "./work.ts";
 export function rivalsOf(work: Work, file: File): Sighting[] | null {
   const rivals: Sighting[] = [];
   for (const name of file.names) {
-    for (const branch of work.pool.branches) {
+    for (const branch of work.branchesWith(parentOf(name))) {
       if (branch === file.branch) continue;
       const stat = statOn(work.pool, branch, name);
       if (typeof stat !== "number") rivals.push({ branch, name, stat });

@@ -1,6 +1,6 @@
 /** One run of a command that moves or removes files. The same code makes the plan and carries it out. */
 import { O_DIRECTORY, O_RDONLY } from "../../ffi/constants.ts";
-import { EAGAIN, ENOTEMPTY, EROFS, type Failure } from "../../ffi/errno.ts";
+import { EAGAIN, ENOENT, ENOTEMPTY, EROFS, type Failure } from "../../ffi/errno.ts";
 import { close } from "../../ffi/files.ts";
 import { syncFilesystem } from "../../ffi/io.ts";
 import type { Branch } from "../branches/branch.ts";
@@ -9,7 +9,7 @@ import { bytesNeeded } from "../union/move/contents.ts";
 import { type Fingerprint, fingerprint, type Outcome, type Step } from "../union/move/journal.ts";
 import { Staging } from "../union/move/staging.ts";
 import type { Pool } from "../union/pool.ts";
-import { identical, lookAlike, statOn, withCopies } from "./copies.ts";
+import { identical, lookAlike, statOn, withSource } from "./copies.ts";
 import type { File, Search } from "./files.ts";
 import { finishAbandoned, Jobs, type Switcher } from "./jobs.ts";
 import { Ledger } from "./ledger.ts";
@@ -52,6 +52,7 @@ export class Work {
   readonly #postponed = new Map<string, { file: Sighting; reason: Reason }>();
   /** The branches that have been synced for the sake of the twins that they keep. */
   readonly #syncedAt = new Map<Branch, number>();
+  #looked: { directory: string; branches: Branch[]; switches: number } | undefined;
 
   constructor(
     readonly pool: Pool,
@@ -108,6 +109,15 @@ export class Work {
     };
   }
 
+  /** The branches that have a directory, or cannot say. The daemon looks again before it changes anything. */
+  branchesWith(directory: string): readonly Branch[] {
+    if (this.#looked?.directory !== directory || this.#looked.switches !== this.#jobs.switches) {
+      const branches = this.pool.branches.filter((branch) => statOn(this.pool, branch, directory) !== -ENOENT);
+      this.#looked = { directory, branches, switches: this.#jobs.switches };
+    }
+    return this.#looked.branches;
+  }
+
   isRefused({ branch, name }: Sighting): boolean {
     return this.#refused.size > 0 && this.#refused.has(branch.id + name);
   }
@@ -146,7 +156,7 @@ export class Work {
       this.observer.advanced(bytes);
     };
     this.#submit({ kind, file, to }, `to ${to.id}`, to, (staging) => {
-      const staged = withCopies(this.pool, [file], ([source]) => staging.add(source, watcher));
+      const staged = withSource(this.pool, file, (source, isReadable) => staging.add(source, watcher, isReadable));
       if (typeof staged === "number") return staged;
       return { kind, from: file.branch.path, names: file.names, ...staged, twins: prints(twins) };
     });
@@ -155,6 +165,7 @@ export class Work {
   /** Has the daemon move a file that is being written. Its writers wait meanwhile, so it gets a job of its own. */
   follow(file: File, to: Branch): void {
     this.flush();
+    this.ledger.enter(file.stat, file.branch, to);
     const step: Step = { kind: "follow", from: file.branch.path, names: file.names };
     this.#submit({ kind: "move", file, to }, "follow", to, () => step);
     this.flush();

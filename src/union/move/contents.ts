@@ -1,5 +1,5 @@
 /** Copies a regular file's bytes, with its holes. */
-import { allocate } from "../../../ffi/bytes.ts";
+import { allocate, type Bytes } from "../../../ffi/bytes.ts";
 import {
   FS_IOC_GETFLAGS,
   FS_IOC_SETFLAGS,
@@ -18,7 +18,11 @@ import { isOutOfSpace } from "../../errors/kinds.ts";
 const CHUNK = 8 * 1024 * 1024;
 /** Below this, reserving the space first costs more than it saves. */
 const WORTH_RESERVING = 1024 * 1024;
+/** A file up to this size is quicker read and written than searched for holes and spliced. */
+const SMALL = 64 * 1024;
 const KEPT_FLAGS = FS_NODUMP_FL | FS_NOATIME_FL | FS_NOCOW_FL;
+
+let buffer: Bytes | undefined;
 
 /** Told of each piece that has been copied. Returning false stops the copy with EINTR. */
 export type Watcher = (bytes: number) => boolean | void;
@@ -37,6 +41,7 @@ export function copyContents(from: number, stat: Stat, to: number, watcher?: Wat
     const reserved = fallocate(to, 0, 0n, BigInt(size));
     if (isOutOfSpace(reserved)) return reserved;
   }
+  if (size <= SMALL && stat.blocks * 512 >= size) return copyExtent(from, to, 0, size, watcher);
   let end = 0;
   while (end < size) {
     const data = Number(seek(from, BigInt(end), SEEK_DATA));
@@ -54,7 +59,7 @@ export function copyContents(from: number, stat: Stat, to: number, watcher?: Wat
 function copyExtent(from: number, to: number, start: number, end: number, watcher?: Watcher): Status {
   for (let at = start; at < end;) {
     const length = Math.min(CHUNK, end - at);
-    let count = sendRange(from, to, BigInt(at), length);
+    let count = length > SMALL ? sendRange(from, to, BigInt(at), length) : -ENOSYS;
     if (count === -EINVAL || count === -ENOSYS) count = copyThroughMemory(from, to, at, length);
     if (count === -EINTR) continue;
     if (count <= 0) return count || -EAGAIN;
@@ -67,8 +72,8 @@ function copyExtent(from: number, to: number, start: number, end: number, watche
 }
 
 function copyThroughMemory(from: number, to: number, at: number, length: number): number {
-  const buffer = allocate(Math.min(length, WORTH_RESERVING));
-  const count = readAt(from, buffer, buffer.length, BigInt(at));
+  buffer ??= allocate(WORTH_RESERVING);
+  const count = readAt(from, buffer, Math.min(length, buffer.length), BigInt(at));
   return count <= 0 ? count : writeAt(to, buffer, count, BigInt(at)) || -EIO;
 }
 

@@ -1,47 +1,151 @@
-import { cString } from "../../../ffi/bytes.ts";
-import { O_DIRECTORY, O_RDONLY } from "../../../ffi/constants.ts";
-import { EINVAL, type Status } from "../../../ffi/errno.ts";
-import { close, openAt } from "../../../ffi/files.ts";
-import { fsync } from "../../../ffi/io.ts";
+import { type CString, cString, encodeName } from "../../../ffi/bytes.ts";
+import { O_CREAT, O_DIRECTORY, O_NOFOLLOW, O_RDONLY, O_WRONLY, UTIME_OMIT } from "../../../ffi/constants.ts";
+import { EINVAL, ENOENT, type Failure, type Status } from "../../../ffi/errno.ts";
+import { close, openAt, setTimes } from "../../../ffi/files.ts";
+import { fsync, writeAt } from "../../../ffi/io.ts";
+import { type Stat, statAt, statOf } from "../../../ffi/stat.ts";
 import type { Branch } from "../../branches/branch.ts";
-import type { PoolPath } from "../../branches/path.ts";
+import { PoolPath } from "../../branches/path.ts";
 import { ensureDirectory } from "../clone.ts";
-import { examine } from "../locate.ts";
 import type { Pool } from "../pool.ts";
+import type { Staging } from "./staging.ts";
 
-const HERE = cString(".");
+/** In the job's directory: the mtime that a directory is owed, in case we die before it gets it back. */
+const OWED = "mtime";
+/** A directory that has changed later than this after the note was changed by somebody else. */
+const OWED_SECONDS = 2;
 
-/** The directories whose entries have changed, each opened once and synced once. */
+/** A path in the pool, taken apart once. */
+export interface Name {
+  readonly text: string;
+  /** Empty for the root. */
+  readonly directory: string;
+  readonly last: CString;
+}
+
+export function nameOf(path: string): Name {
+  const text = `/${path}`.replace(/\/+(?=\/|$)/g, "");
+  const slash = text.lastIndexOf("/");
+  return { text, directory: text.slice(0, slash), last: cString(text.slice(slash + 1)) };
+}
+
+/** The directories that a switch works in. Each is opened once and synced once, and keeps its mtime. */
 export class Directories {
   readonly #open = new Map<string, number>();
+  readonly #changed = new Set<number>();
+  /** The directory that is being changed, and its attributes before. */
+  #current: { fd: number; branch: Branch; before: Stat } | null = null;
+  /** Kept open and overwritten: ext4 starts writing out a file that is truncated, written and closed. */
+  #note: number | undefined;
 
-  constructor(readonly pool: Pool) {}
+  constructor(readonly pool: Pool, private readonly staging: Staging) {}
 
-  /** The directory that holds `path` on a branch. With `clone`, it is made if it is missing. */
-  parentOf(branch: Branch, path: PoolPath, clone: boolean): number {
-    const end = path.parentEnd();
-    const key = `${branch.id}${path.clone(end)}`;
-    const known = this.#open.get(key);
-    if (known !== undefined) return known;
-    const mark = this.pool.opened.mark;
-    const copy = (clone ? ensureDirectory : examine)(this.pool, branch, path, end);
-    const fd = typeof copy === "number" ? copy : openAt(copy.fd, HERE, O_RDONLY | O_DIRECTORY);
-    this.pool.opened.closeFrom(mark);
-    if (fd >= 0) this.#open.set(key, fd);
+  stat(branch: Branch, name: Name): Stat | Failure {
+    const fd = this.open(branch, name.directory);
+    return fd < 0 ? fd : statAt(fd, name.last);
+  }
+
+  open(branch: Branch, directory: string): number {
+    const key = branch.id + directory;
+    let fd = this.#open.get(key);
+    if (fd === undefined) {
+      const path = PoolPath.of(directory);
+      this.#open.set(key, fd = branch.open(path, path.length, O_RDONLY | O_DIRECTORY));
+    }
+    branch.enter();
     return fd;
+  }
+
+  /** Opens a directory, cloning it and those above it if they are missing. */
+  ensure(branch: Branch, directory: string): number {
+    const fd = this.open(branch, directory);
+    if (fd !== -ENOENT || directory === "") return fd;
+    const path = PoolPath.of(directory);
+    const above = nameOf(directory).directory;
+    // Clones take their times from other directories, which must have theirs back by then.
+    this.settle();
+    const status = Math.min(0, this.ensure(branch, above)) || this.change(branch, above, () => {
+      const mark = this.pool.opened.mark;
+      const clone = ensureDirectory(this.pool, branch, path, path.length);
+      this.pool.opened.closeFrom(mark);
+      return typeof clone === "number" ? clone : 0;
+    });
+    this.#open.delete(branch.id + directory);
+    return status || this.open(branch, directory);
+  }
+
+  /** Adds or removes an entry. The directory gets its mtime back when the next change is in another, or on `settle`. */
+  change(branch: Branch, directory: string, call: (fd: number) => Status): Status {
+    const fd = this.open(branch, directory);
+    if (fd < 0) return fd;
+    if (this.#current?.fd !== fd) {
+      this.settle();
+      branch.enter();
+      const before = statOf(fd);
+      if (typeof before === "number") return before;
+      this.#writeNote(JSON.stringify([branch.path, directory, before.mtime, before.mtimeNsec, Date.now()]));
+      this.#current = { fd, branch, before };
+      this.#changed.add(fd);
+      branch.enter();
+    }
+    return call(fd);
+  }
+
+  settle(): void {
+    if (!this.#current) return;
+    const { fd, branch, before } = this.#current;
+    branch.enter();
+    setMtime(fd, before.mtime, before.mtimeNsec);
+    this.#current = null;
+  }
+
+  /** Gives back the mtime that a switch which was cut short still owes. */
+  repay(): void {
+    const note = this.staging.read(OWED)?.match(/^([^\n]*)\n/)?.[1];
+    if (!note) return;
+    const [path, directory, mtime, mtimeNsec, notedAt] = JSON.parse(note);
+    const branch = this.pool.branchAt(path);
+    const fd = branch ? this.open(branch, directory) : -ENOENT;
+    const stat = fd < 0 ? fd : statOf(fd);
+    const isOurs = typeof stat !== "number" && Math.abs(stat.mtime - notedAt / 1000) <= OWED_SECONDS;
+    if (isOurs) setMtime(fd, mtime, mtimeNsec);
+    this.#writeNote("");
+  }
+
+  /** Returns once the changes so far are on the disk. */
+  sync(): Status {
+    this.settle();
+    if (this.#note !== undefined) this.#writeNote("");
+    this.pool.monitor.callingNothing();
+    let status = 0;
+    for (const fd of this.#changed) {
+      const synced = fsync(fd);
+      // Some filesystems cannot sync a directory, and have no need to.
+      if (synced !== -EINVAL) status ||= synced;
+    }
+    this.#changed.clear();
+    return status;
   }
 
   /** Syncs and closes them all. */
   finish(): Status {
-    this.pool.monitor.callingNothing();
-    let status = 0;
-    for (const fd of this.#open.values()) {
-      const synced = fsync(fd);
-      // Some filesystems cannot sync a directory, and have no need to.
-      if (synced !== -EINVAL) status ||= synced;
-      close(fd);
-    }
+    const status = this.sync();
+    for (const fd of this.#open.values()) if (fd >= 0) close(fd);
     this.#open.clear();
+    if (this.#note !== undefined && this.#note >= 0) close(this.#note);
+    this.#note = undefined;
     return status;
   }
+
+  /** Only the first line counts. On a full disk this may fail, which puts no more than an mtime at risk. */
+  #writeNote(line: string): void {
+    this.staging.branch.enter();
+    this.#note ??= openAt(this.staging.fd, cString(OWED), O_WRONLY | O_CREAT | O_NOFOLLOW, 0o600);
+    const bytes = encodeName(`${line}\n`);
+    if (this.#note >= 0) writeAt(this.#note, bytes, bytes.length, 0n);
+  }
+}
+
+function setMtime(fd: number, mtime: number, mtimeNsec: number): void {
+  setTimes(fd, { atime: 0, atimeNsec: UTIME_OMIT, mtime, mtimeNsec });
 }

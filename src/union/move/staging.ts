@@ -1,5 +1,6 @@
 import { allocate, type CString, cString, decodeName, encodeName } from "../../../ffi/bytes.ts";
 import {
+  ALLPERMS,
   LOCK_EX,
   LOCK_NB,
   O_CREAT,
@@ -14,10 +15,24 @@ import {
 } from "../../../ffi/constants.ts";
 import { DAEMON_UID } from "../../../ffi/credentials.ts";
 import { EAGAIN, EEXIST, ENOENT, EPERM, type Failure, type Status } from "../../../ffi/errno.ts";
-import { close, flock, mkdirAt, mknodAt, openAt, readLink, rmdirAt, symlinkAt, unlinkAt } from "../../../ffi/files.ts";
+import {
+  chmod,
+  chown,
+  close,
+  flock,
+  mkdirAt,
+  mknodAt,
+  openAt,
+  readLink,
+  rmdirAt,
+  setTimes,
+  symlinkAt,
+  unlinkAt,
+} from "../../../ffi/files.ts";
 import { fsync, readAll, syncFilesystem, writeAll } from "../../../ffi/io.ts";
 import { sleep } from "../../../ffi/memory.ts";
 import { spaceOf, type Stat, statOf, STATX_ATTR_APPEND } from "../../../ffi/stat.ts";
+import { listAttributes } from "../../../ffi/xattr.ts";
 import type { Branch } from "../../branches/branch.ts";
 import { firstError } from "../../errors/combine.ts";
 import { openQuietly } from "../compare.ts";
@@ -53,6 +68,7 @@ export class Staging {
   #unsynced: string[] = [];
   #count = 0;
   #isLocal: boolean | undefined;
+  #fresh: Stat | Failure | false | undefined;
 
   private constructor(
     readonly branch: Branch,
@@ -116,8 +132,11 @@ export class Staging {
     return fd;
   }
 
-  /** Copies anything but a directory here, with its owner, mode, times, attributes, ACLs and holes. */
-  add(source: Copy, watcher?: Watcher): Staged | Failure {
+  /**
+   * Copies anything but a directory here, with its owner, mode, times, attributes, ACLs and holes.
+   * @param isReadable The source is open for reading, and not just with O_PATH.
+   */
+  add(source: Copy, watcher?: Watcher, isReadable = false): Staged | Failure {
     const { stat } = source;
     // Neither could be removed from its branch afterwards.
     if (stat.isImmutable || stat.attributes & STATX_ATTR_APPEND) return -EPERM;
@@ -128,7 +147,11 @@ export class Staging {
     const fd = stat.isFile
       ? openAt(this.fd, name, O_WRONLY | O_CREAT | O_EXCL, 0o600)
       : this.#makeSpecial(source, name);
-    let status = fd < 0 ? fd : stat.isFile ? fill(source, fd, watcher) : copyMetadata(source.fd, stat, fd);
+    let status: Status;
+    if (fd < 0) status = fd;
+    else if (!stat.isFile) status = copyMetadata(source.fd, stat, fd);
+    else if (!isReadable) status = fill(source, fd, watcher);
+    else status = copyContents(source.fd, stat, fd, watcher) || this.#dress(source, fd);
     if (status === 0 && stat.isFile) {
       // syncfs does not reach through FUSE, nor surely through a network.
       if (this.#local()) this.#unsynced.push(staged);
@@ -200,6 +223,19 @@ export class Staging {
     if (flock(this.fd, LOCK_EX | LOCK_NB) === -EAGAIN) return false;
     const stat = statOf(this.fd);
     return typeof stat !== "number" && stat.nlink > 0;
+  }
+
+  /** `copyMetadata` in half the calls, for the usual file that has no attributes and inherits no ACL. */
+  #dress({ fd, stat }: Copy, to: number): Status {
+    const isBare = (file: number): boolean => {
+      const names = listAttributes(file);
+      return typeof names !== "number" && names.length === 0;
+    };
+    // Every new file in the job starts as the first did.
+    const fresh = this.#fresh ??= isBare(to) && statOf(to);
+    if (typeof fresh !== "object" || !isBare(fd)) return copyMetadata(fd, stat, to);
+    const owned = fresh.uid === stat.uid && fresh.gid === stat.gid ? 0 : chown(to, stat.uid, stat.gid);
+    return owned || chmod(to, stat.mode & ALLPERMS) || setTimes(to, stat);
   }
 
   #local(): boolean {

@@ -5,18 +5,17 @@
  * a whole file, or two equal ones, and running it again finishes the work.
  */
 import { cString } from "../../../ffi/bytes.ts";
+import { O_NOFOLLOW, O_PATH } from "../../../ffi/constants.ts";
 import { EEXIST, EIO, ENOENT, EROFS, type Failure, type Status } from "../../../ffi/errno.ts";
-import { linkTo, unlinkAt } from "../../../ffi/files.ts";
+import { close, linkTo, openAt, unlinkAt } from "../../../ffi/files.ts";
 import type { Stat } from "../../../ffi/stat.ts";
 import type { Branch } from "../../branches/branch.ts";
 import { PoolPath } from "../../branches/path.ts";
 import { isAbsence } from "../../errors/kinds.ts";
 import { renameIfFree } from "../clone.ts";
-import type { Copy } from "../copy.ts";
 import { examine } from "../locate.ts";
-import { keepingMtime } from "../metadata.ts";
 import type { Pool } from "../pool.ts";
-import { Directories } from "./directories.ts";
+import { Directories, type Name, nameOf } from "./directories.ts";
 import {
   type Drop,
   type Fingerprint,
@@ -41,7 +40,7 @@ export interface Users {
 interface Placed {
   readonly index: number;
   readonly from: Branch;
-  readonly paths: PoolPath[];
+  readonly names: Name[];
   readonly source: Stat;
   /** Null if open files need not follow. */
   readonly copy: Stat | null;
@@ -61,38 +60,35 @@ export function switchFiles(
   if (pool.isPartial && !onlyBegun) return steps.map(() => -EIO);
   const outcomes: Outcome[] = steps.map(() => "changed");
   const placed: Placed[] = [];
-  const directories = new Directories(pool);
+  const directories = new Directories(pool, staging);
   try {
+    directories.repay();
     steps.forEach((step, index) => {
       const from = pool.branchAt(step.from);
       if (!from || step.kind === "follow" || step.kind === "directory") return;
-      const mark = pool.opened.mark;
-      const paths = step.names.map(PoolPath.of);
+      const names = step.names.map(nameOf);
       const result = step.kind === "drop"
-        ? onlyBegun ? "changed" : checkDrop(pool, step, from, paths, users)
-        : placeCopy(pool, staging, step, from, paths, users, directories, onlyBegun);
-      if (typeof result === "object") placed.push({ index, from, paths, ...result });
+        ? onlyBegun ? "changed" : checkDrop(directories, step, from, names, users)
+        : placeCopy(directories, staging, step, from, names, users, onlyBegun);
+      if (typeof result === "object") placed.push({ index, from, names, source: result.source, copy: result.copy });
       else outcomes[index] = result;
-      pool.opened.closeFrom(mark);
     });
-    const synced = directories.finish();
+    const synced = directories.sync();
     for (const each of placed) {
       const step = steps[each.index];
-      const status = synced < 0 || step.kind === "copy"
-        ? synced
-        : removeSource(pool, staging, each, users, directories);
-      if (status < 0 && step.kind !== "drop") withdraw(pool, staging.branch, each, directories);
+      const status = synced < 0 || step.kind === "copy" ? synced : removeSource(directories, staging, each, users);
+      if (status < 0 && step.kind !== "drop") withdraw(directories, staging.branch, each);
       outcomes[each.index] = status < 0 ? status : "done";
     }
+    steps.forEach((step, index) => {
+      const from = pool.branchAt(step.from);
+      if (step.kind !== "directory" || !from || onlyBegun) return;
+      outcomes[index] = vacate(directories, from, staging.branch, nameOf(step.names[0]));
+    });
   } finally {
     // Were a source to come back after a power cut, it could hide what has been written to the copy since.
     directories.finish();
   }
-  steps.forEach((step, index) => {
-    const from = pool.branchAt(step.from);
-    if (step.kind !== "directory" || !from || onlyBegun) return;
-    outcomes[index] = vacate(pool, from, staging.branch, PoolPath.of(step.names[0]));
-  });
   return outcomes;
 }
 
@@ -104,29 +100,41 @@ export function wouldShadow(
   path: PoolPath,
   twins: readonly Fingerprint[] = [],
 ): boolean {
-  const [a, b] = [pool.branches.indexOf(from), pool.branches.indexOf(to)];
-  return pool.branches.slice(Math.min(a, b) + 1, Math.max(a, b)).some((branch) => {
+  return passesAnother(pool, from, to, twins, (branch) => {
     const other = examine(pool, branch, path);
-    return typeof other === "number" ? !isAbsence(other) : !twins.some((twin) => isUnchanged(other.stat, twin));
+    return typeof other === "number" ? other : other.stat;
+  });
+}
+
+function passesAnother(
+  { branches }: Pool,
+  from: Branch,
+  to: Branch,
+  twins: readonly Fingerprint[] = [],
+  statOn: (branch: Branch) => Stat | Failure,
+): boolean {
+  const [a, b] = [branches.indexOf(from), branches.indexOf(to)];
+  return branches.slice(Math.min(a, b) + 1, Math.max(a, b)).some((branch) => {
+    const other = statOn(branch);
+    return typeof other === "number" ? !isAbsence(other) : !twins.some((twin) => isUnchanged(other, twin));
   });
 }
 
 type Ready = Pick<Placed, "source" | "copy">;
 
 function placeCopy(
-  pool: Pool,
+  directories: Directories,
   staging: Staging,
   step: Transfer,
   from: Branch,
-  paths: PoolPath[],
+  names: Name[],
   users: Users,
-  directories: Directories,
   onlyBegun: boolean,
 ): Ready | Outcome {
   const to = staging.branch;
   const moves = step.kind === "move";
-  const sources = paths.map((path) => statOn(pool, from, path));
-  const targets = paths.map((path) => statOn(pool, to, path));
+  const sources = names.map((name) => directories.stat(from, name));
+  const targets = names.map((name) => directories.stat(to, name));
   const isSource = (stat: Stat | Failure): stat is Stat =>
     typeof stat !== "number" && hasSameContents(stat, step.source);
   const begun = typeof targets[0] !== "number" && hasSameContents(targets[0], step.copy);
@@ -134,66 +142,68 @@ function placeCopy(
   if (!source) return begun && sources.every((stat) => stat === -ENOENT) ? "done" : "changed";
 
   if (!begun) {
-    if (onlyBegun || !sources.every((stat) => isSource(stat) && isUnchanged(stat, step.source))) return "changed";
-    if (moves && new Set(paths.map(String)).size !== source.nlink) return "linked";
+    if (onlyBegun || !sources.every((stat) => typeof stat !== "number" && isUnchanged(stat, step.source))) {
+      return "changed";
+    }
+    if (moves && new Set(names.map(({ text }) => text)).size !== source.nlink) return "linked";
     if (to.mode !== "RW" || !to.isWritable() || (moves && !from.isWritable())) return -EROFS;
     for (const target of targets) if (target !== -ENOENT) return typeof target === "number" ? target : "exists";
-    if (paths.some((path) => wouldShadow(pool, from, to, path, step.twins))) return "shadowed";
+    const shadows = (name: Name): boolean =>
+      passesAnother(directories.pool, from, to, step.twins, (branch) => directories.stat(branch, name));
+    if (names.some(shadows)) return "shadowed";
   }
   const objection = users.objection(source, moves);
   if (objection !== null) return objection;
 
-  const copy = publish(pool, staging, step, paths, begun, directories);
-  if (typeof copy !== "number") return { source, copy: copy.stat };
+  const copy = publish(directories, staging, step, names, begun);
+  if (typeof copy !== "number") return { source, copy };
   return copy === -EEXIST ? "exists" : copy;
 }
 
 /** Gives the staged copy all of its names, or none. */
 function publish(
-  pool: Pool,
+  directories: Directories,
   staging: Staging,
   step: Transfer,
-  paths: PoolPath[],
+  names: Name[],
   begun: boolean,
-  directories: Directories,
-): Copy | Failure {
+): Stat | Failure {
   const to = staging.branch;
-  const home = directories.parentOf(to, paths[0], true);
-  if (home < 0) return home;
-  to.enter();
-  const named = begun
-    ? 0
-    : keepingMtime(home, () => renameIfFree(staging.fd, cString(step.staged), home, paths[0].name()));
-  const copy = named < 0 ? named : examine(pool, to, paths[0]);
-  if (typeof copy === "number") return copy;
+  const [first] = names;
+  const add = ({ directory }: Name, call: (fd: number) => Status): Status =>
+    Math.min(0, directories.ensure(to, directory)) || directories.change(to, directory, call);
+  const named = begun ? 0 : add(first, (home) => renameIfFree(staging.fd, cString(step.staged), home, first.last));
+  const copy = named || directories.stat(to, first);
+  if (typeof copy === "number" || names.length === 1) return copy;
 
-  for (const path of paths.slice(1)) {
-    const present = begun ? statOn(pool, to, path) : -ENOENT;
-    if (typeof present !== "number" && present.sameInode(copy.stat)) continue;
-    const parent = directories.parentOf(to, path, true);
-    const status = parent < 0 ? parent : keepingMtime(parent, () => linkTo(copy.fd, parent, path.name()));
-    if (status === 0) continue;
-    if (!begun) removeNames(pool, to, paths, copy.stat, directories);
-    return status;
+  const fd = openAt(directories.open(to, first.directory), first.last, O_PATH | O_NOFOLLOW);
+  let status = Math.min(0, fd);
+  for (const name of names.slice(1)) {
+    const present = begun ? directories.stat(to, name) : -ENOENT;
+    if (typeof present === "number" || !present.sameInode(copy)) {
+      status ||= add(name, (parent) => linkTo(fd, parent, name.last));
+    }
   }
-  return copy;
+  if (fd >= 0) close(fd);
+  if (status < 0 && !begun) removeNames(directories, to, names, copy);
+  return status || copy;
 }
 
-function checkDrop(pool: Pool, step: Drop, from: Branch, paths: PoolPath[], users: Users): Ready | Outcome {
+function checkDrop(directories: Directories, step: Drop, from: Branch, names: Name[], users: Users): Ready | Outcome {
+  const { pool } = directories;
   const keeper = pool.branchAt(step.keeper);
   if (!keeper || keeper === from) return "changed";
   if (!from.isWritable()) return -EROFS;
   let source: Stat | Failure = -ENOENT;
-  for (const path of paths) {
-    source = statOn(pool, from, path);
-    const kept = statOn(pool, keeper, path);
+  for (const name of names) {
+    source = directories.stat(from, name);
+    const kept = directories.stat(keeper, name);
     if (typeof source === "number" || typeof kept === "number") return "changed";
     if (!isUnchanged(source, step.source) || !isUnchanged(kept, step.kept)) return "changed";
     // Two branches can be one directory, and then the two copies are one name.
-    if (source.sameInode(kept) && areOneDirectory(pool, from, keeper, path)) return "exists";
-    if (
-      pool.branches.indexOf(from) < pool.branches.indexOf(keeper) && wouldShadow(pool, from, keeper, path, step.twins)
-    ) {
+    if (source.sameInode(kept) && areOneDirectory(pool, from, keeper, PoolPath.of(name.text))) return "exists";
+    const isEarlier = pool.branches.indexOf(from) < pool.branches.indexOf(keeper);
+    if (isEarlier && passesAnother(pool, from, keeper, step.twins, (branch) => directories.stat(branch, name))) {
       return "shadowed";
     }
     const objection = users.objection(source, false);
@@ -208,43 +218,34 @@ function areOneDirectory(pool: Pool, a: Branch, b: Branch, path: PoolPath): bool
 }
 
 function removeSource(
-  pool: Pool,
-  staging: Staging,
-  { from, paths, source, copy }: Placed,
-  users: Users,
   directories: Directories,
+  staging: Staging,
+  { from, names, source, copy }: Placed,
+  users: Users,
 ): Status {
   if (copy) users.redirect(source, copy, staging.branch);
-  const status = removeNames(pool, from, paths, source, directories);
+  const status = removeNames(directories, from, names, source);
   if (status < 0 && copy) users.redirect(copy, source, from);
   return status;
 }
 
 /** Takes back a copy whose source has to stay, from each name that the source still has. */
-function withdraw(pool: Pool, to: Branch, { from, paths, source, copy }: Placed, directories: Directories): void {
-  const doubled = paths.filter((path) => {
-    const stat = statOn(pool, from, path);
+function withdraw(directories: Directories, to: Branch, { from, names, source, copy }: Placed): void {
+  const doubled = names.filter((name) => {
+    const stat = directories.stat(from, name);
     return typeof stat !== "number" && stat.sameInode(source);
   });
-  if (copy) removeNames(pool, to, doubled, copy, directories);
+  if (copy) removeNames(directories, to, doubled, copy);
 }
 
 /** Removes those of the names that lead to `file`. */
-function removeNames(pool: Pool, branch: Branch, paths: PoolPath[], file: Stat, directories: Directories): Status {
-  for (const path of paths) {
-    const stat = statOn(pool, branch, path);
+function removeNames(directories: Directories, branch: Branch, names: Name[], file: Stat): Status {
+  for (const name of names) {
+    const stat = directories.stat(branch, name);
     if (typeof stat === "number" && !isAbsence(stat)) return stat;
     if (typeof stat === "number" || !stat.sameInode(file)) continue;
-    const parent = directories.parentOf(branch, path, false);
-    const status = parent < 0 ? parent : keepingMtime(parent, () => unlinkAt(parent, path.name()));
+    const status = directories.change(branch, name.directory, (parent) => unlinkAt(parent, name.last));
     if (status < 0) return status;
   }
   return 0;
-}
-
-function statOn(pool: Pool, branch: Branch, path: PoolPath): Stat | Failure {
-  const mark = pool.opened.mark;
-  const copy = examine(pool, branch, path);
-  pool.opened.closeFrom(mark);
-  return typeof copy === "number" ? copy : copy.stat;
 }

@@ -2,26 +2,30 @@
 import { EROFS } from "../../../ffi/errno.ts";
 import { rmdirAt } from "../../../ffi/files.ts";
 import type { Branch } from "../../branches/branch.ts";
-import type { PoolPath } from "../../branches/path.ts";
+import { PoolPath } from "../../branches/path.ts";
 import { isAbsence } from "../../errors/kinds.ts";
 import { pickCopies } from "../../policies/table.ts";
-import { ensureDirectory } from "../clone.ts";
 import type { Copy } from "../copy.ts";
 import { checkEmpty } from "../entries.ts";
 import { examine } from "../locate.ts";
-import { copyMetadata, keepingMtime } from "../metadata.ts";
-import type { Pool } from "../pool.ts";
+import { copyMetadata } from "../metadata.ts";
+import type { Directories, Name } from "./directories.ts";
 import type { Outcome } from "./journal.ts";
 
 /** `spare` gets the directory if no other branch has it. */
-export function vacate(pool: Pool, from: Branch, spare: Branch, path: PoolPath): Outcome {
+export function vacate(directories: Directories, from: Branch, spare: Branch, name: Name): Outcome {
+  const { pool } = directories;
+  directories.settle();
   const mark = pool.opened.mark;
-  const outcome = vacateOpening(pool, from, spare, path);
+  const outcome = vacateOpening(directories, from, spare, name);
+  directories.settle();
   pool.opened.closeFrom(mark);
   return outcome;
 }
 
-function vacateOpening(pool: Pool, from: Branch, spare: Branch, path: PoolPath): Outcome {
+function vacateOpening(directories: Directories, from: Branch, spare: Branch, name: Name): Outcome {
+  const { pool } = directories;
+  const path = PoolPath.of(name.text);
   const source = examine(pool, from, path);
   if (typeof source === "number") return isAbsence(source) ? "done" : source;
   if (!source.stat.isDirectory || from === spare) return "changed";
@@ -33,7 +37,8 @@ function vacateOpening(pool: Pool, from: Branch, spare: Branch, path: PoolPath):
     .filter((copy): copy is Copy => typeof copy !== "number");
   const policy = pool.policy("getattr");
   const others = copies.filter((copy) => copy !== source);
-  const heir = others.length > 0 ? pickCopies(policy, others)[0] : ensureDirectory(pool, spare, path, path.length);
+  const heir = pickCopies(policy, others)[0] ??
+    (Math.min(0, directories.ensure(spare, name.text)) || examine(pool, spare, path));
   if (typeof heir === "number") return heir;
   if (pickCopies(policy, copies)[0] === source) {
     if (!heir.stat.isDirectory) return "shadowed";
@@ -41,7 +46,5 @@ function vacateOpening(pool: Pool, from: Branch, spare: Branch, path: PoolPath):
     if (status < 0) return status;
     pool.forgetPaths();
   }
-  const parent = examine(pool, from, path, path.parentEnd());
-  if (typeof parent === "number") return parent;
-  return keepingMtime(parent.fd, () => rmdirAt(parent.fd, path.name())) || "done";
+  return directories.change(from, name.directory, (parent) => rmdirAt(parent, name.last)) || "done";
 }
