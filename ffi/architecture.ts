@@ -9,6 +9,7 @@ export const ARCHITECTURES = {
     SYS_futex: 202,
     SYS_ioprio_set: 251,
     SYS_ioprio_get: 252,
+    SYS_pidfd_open: 434,
     SYS_openat2: 437,
   },
   aarch64: {
@@ -19,6 +20,7 @@ export const ARCHITECTURES = {
     SYS_futex: 98,
     SYS_ioprio_set: 30,
     SYS_ioprio_get: 31,
+    SYS_pidfd_open: 434,
     SYS_openat2: 437,
   },
 };

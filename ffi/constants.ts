@@ -52,6 +52,7 @@ export const DT_REG = 8;
 export const DT_LNK = 10;
 
 export const SEEK_SET = 0;
+export const SEEK_END = 2;
 export const SEEK_DATA = 3;
 export const SEEK_HOLE = 4;
 

@@ -9,10 +9,6 @@ const SYMBOLS = {
   waitpid: { parameters: ["i32", "buffer", "i32"], result: "i32" },
   _exit: { parameters: ["i32"], result: "void" },
   kill: { parameters: ["i32", "i32"], result: "i32" },
-  tgkill: { parameters: ["i32", "i32", "i32"], result: "i32" },
-  signal: { parameters: ["i32", "pointer"], result: "pointer" },
-  siginterrupt: { parameters: ["i32", "i32"], result: "i32" },
-  harmless: { name: "getpid", type: "pointer" },
   setsid: { parameters: [], result: "i32" },
   getrlimit: { parameters: ["i32", "buffer"], result: "i32" },
   setrlimit: { parameters: ["i32", "buffer"], result: "i32" },
@@ -25,6 +21,7 @@ const SYMBOLS = {
   recvmsg: { parameters: ["i32", "buffer", "i32"], result: "i32" },
   poll: { parameters: ["buffer", "u64", "i32"], result: "i32" },
   pollAside: { name: "poll", parameters: ["buffer", "u64", "i32"], result: "i32", nonblocking: true },
+  futexAside: { name: "syscall", parameters: ["i64", "u64", "i64", "i64", "buffer"], result: "i32", nonblocking: true },
   mount: { parameters: ["buffer", "buffer", "buffer", "u64", "buffer"], result: "i32" },
   umount2: { parameters: ["buffer", "i32"], result: "i32" },
 } as const;
@@ -32,6 +29,10 @@ const SYMBOLS = {
 type Symbols = Deno.DynamicLibrary<typeof SYMBOLS>["symbols"];
 let symbols: Symbols | undefined;
 
+/** Each symbol is bound when it is first used. */
 export function processLibc(): Symbols {
-  return symbols ??= Deno.dlopen("libc.so.6", SYMBOLS).symbols;
+  return symbols ??= new Proxy<Record<string, unknown>>({}, {
+    get: (bound: Record<string, unknown>, name: keyof Symbols) =>
+      bound[name] ??= Deno.dlopen("libc.so.6", { [name]: SYMBOLS[name] }).symbols[name],
+  }) as Symbols;
 }

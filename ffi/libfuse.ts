@@ -62,6 +62,7 @@ const SONAMES = ["libfuse3.so.3", "libfuse3.so.4"];
 const SYMBOLS = {
   fuse_session_new: { parameters: ["buffer", "buffer", "u64", "pointer"], result: "pointer" },
   fuse_session_mount: { parameters: ["pointer", "buffer"], result: "i32" },
+  fuse_session_destroy: { parameters: ["pointer"], result: "void" },
   fuse_session_fd: { parameters: ["pointer"], result: "i32" },
   fuse_session_process_buf: { parameters: ["pointer", "buffer"], result: "void" },
   fuse_reply_buf: { parameters: ["pointer", "buffer", "u64"], result: "i32" },
@@ -108,7 +109,7 @@ export class FuseSession {
   readonly #libfuse = loadLibfuse();
   readonly #session: Deno.PointerValue;
   /** libfuse calls them for as long as the thread lives. */
-  readonly #callbacks: object[] = [];
+  readonly #callbacks: { close(): void }[] = [];
   readonly #buffer = allocate(FUSE_BUF_ROOM);
   readonly #bufferSize = new Int32Array(this.#buffer.buffer, fuse_buf.size, 1);
   /** libfuse's handle of the request in hand. It is freed by the reply. */
@@ -144,6 +145,12 @@ export class FuseSession {
     this.dispatch(init.length);
     redirect(device, fd);
     this.#pointAt(requests);
+  }
+
+  /** Closes the session's own descriptor of the device. The mount stays. */
+  close(): void {
+    this.#libfuse.fuse_session_destroy(this.#session);
+    for (const callback of this.#callbacks) callback.close();
   }
 
   /** Runs the callback for the request that has been read. libfuse answers those that have none with ENOSYS. */

@@ -2,6 +2,7 @@
 import { NATIVE } from "./architecture.ts";
 import { allocate, type Bytes, cString } from "./bytes.ts";
 import { addressOf, checked, describeErrno, lastFailure, libc } from "./libc.ts";
+import { processLibc } from "./libc_process.ts";
 
 export const MFD_CLOEXEC = 1;
 export const PROT_READ = 1;
@@ -46,6 +47,17 @@ export function mapShared(fd: number, offset: number, length: number): ArrayBuff
   return memory;
 }
 
+/** Names a mapping for another thread of this process. */
+export function describeMapping(memory: ArrayBuffer): string {
+  return `${addressOf(new Uint8Array(memory, 0, 1))}+${memory.byteLength}`;
+}
+
+/** The mapping that {@link describeMapping} named. */
+export function findMapping(description: string): ArrayBuffer {
+  const [address, length] = description.split("+");
+  return Deno.UnsafePointerView.getArrayBuffer(Deno.UnsafePointer.create(BigInt(address))!, Number(length));
+}
+
 /** Gives whole pages of a shared mapping back to the system. They read as zeros afterwards. */
 export function discardPages(pages: Bytes): void {
   libc.madvise(pages, BigInt(pages.length), MADV_REMOVE);
@@ -78,6 +90,11 @@ export class Futex {
       BigInt(expected),
       milliseconds === Infinity ? null : timeout,
     );
+  }
+
+  /** The same with no time limit, and with the event loop running meanwhile. */
+  async waitAside(expected: number): Promise<void> {
+    await processLibc().futexAside(SYS_FUTEX, this.#address, BigInt(FUTEX_WAIT), BigInt(expected), null);
   }
 
   wake(sleepers = 0x7fffffff): void {

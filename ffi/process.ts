@@ -1,4 +1,5 @@
 /** Starting, replacing and ending processes, with descriptors passed on, which `Deno.Command` cannot do. */
+import { NATIVE } from "./architecture.ts";
 import { allocate, type Bytes, cString } from "./bytes.ts";
 import { EINTR, type Failure } from "./errno.ts";
 import { readText } from "./io.ts";
@@ -6,7 +7,7 @@ import { addressOf, checked, libc } from "./libc.ts";
 import { processLibc } from "./libc_process.ts";
 
 export const SIGKILL = 9;
-export const SIGUSR2 = 12;
+export const SIGUSR1 = 10;
 export const PR_SET_NAME = 15;
 export const RLIMIT_NOFILE = 7;
 /** At least `sizeof(posix_spawn_file_actions_t)`. */
@@ -63,17 +64,18 @@ export function replaceProcess(executable: number, args: string[], environment: 
   return checked(processLibc().fexecve(executable, stringVector(args), environmentVector(environment)));
 }
 
-/** How a child ended: `signal` is 0 if it exited by itself. */
-export interface Ending {
-  readonly code: number;
-  readonly signal: number;
+/** A descriptor that becomes readable once every thread of the process is gone. */
+export function watchProcess(pid: number): number {
+  return checked(libc.syscall(BigInt(NATIVE.SYS_pidfd_open), BigInt(pid), 0n, 0n));
 }
 
-/** Waits until every thread of a child is gone. */
-export function reap(pid: number): Ending {
+/** Collects a child that has ended, and says how it did. Null if it is not our child. */
+export function reap(pid: number): string | null {
   const status = allocate(4);
-  while (checked(processLibc().waitpid(pid, status, 0)) === -EINTR);
-  return { code: status[1], signal: status[0] & 0x7f };
+  let result: number;
+  do result = checked(processLibc().waitpid(pid, status, 0)); while (result === -EINTR);
+  if (result < 0) return null;
+  return status[0] & 0x7f ? `signal ${status[0] & 0x7f}` : `status ${status[1]}`;
 }
 
 export function kill(pid: number, signal: number): void {
@@ -100,15 +102,6 @@ export function nameThread(name: string): void {
 
 export function threadId(): number {
   return libc.gettid();
-}
-
-/** Makes the blocking call of one of our threads return EINTR. */
-export function interruptThread(tid: number): void {
-  const c = processLibc();
-  // A handler must be a C function. One that does nothing will do, as only the interruption is wanted.
-  c.signal(SIGUSR2, c.harmless);
-  c.siginterrupt(SIGUSR2, 1);
-  c.tgkill(Deno.pid, tid, SIGUSR2);
 }
 
 /** Raises the limit on open files to `wanted`, or as near as is allowed. */

@@ -15,6 +15,7 @@ export const MSG_DONTWAIT = 0x40;
 export const MSG_NOSIGNAL = 0x4000;
 export const MSG_CMSG_CLOEXEC = 0x40000000;
 export const POLLIN = 1;
+export const POLLERR = 8;
 
 /** Byte offsets in the structs of the same names. */
 export const msghdr = {
@@ -131,6 +132,12 @@ function pollRequest(fd: number): Bytes {
 /** Whether a read would return at once, after waiting for at most `milliseconds`. */
 export function isReadable(fd: number, milliseconds = 0): boolean {
   return processLibc().poll(pollRequest(fd), 1n, milliseconds) > 0;
+}
+
+/** Whether a descriptor is in error, as the FUSE device is once its mount is gone. */
+export function hasFailed(fd: number): boolean {
+  const request = pollRequest(fd);
+  return processLibc().poll(request, 1n, 0) > 0 && (request[pollfd.revents] & POLLERR) !== 0;
 }
 
 /** Waits, with the event loop running, until a read would return at once or a signal came. */

@@ -205,3 +205,8 @@ export function spaceOf(fd: number): Space | Failure {
   const status = checked(libc.fstatfs(fd, scratch));
   return status < 0 ? status : new Space();
 }
+
+/** A device's `major:minor`. */
+export function deviceName(dev: number): string {
+  return `${(dev >> 8) & 0xfff}:${(dev & 0xff) | ((dev >>> 12) & ~0xff)}`;
+}

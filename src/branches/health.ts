@@ -16,6 +16,8 @@ export interface CallMonitor {
   calling(branchId: number): void;
   /** What follows may rightly take long, such as a sync or a wait for another worker. */
   callingNothing(): void;
+  /** What follows changes a branch, so from here on the operation cannot be started afresh by somebody else. */
+  changing(): void;
 }
 
 export class Health {

@@ -13,10 +13,10 @@ export const upgrade: Command = {
     "error. If the new executable cannot take over, the old one serves on.",
   ],
   flags: [],
-  async run(args: string[]): Promise<number> {
+  run(args: string[]): number {
     const { operands } = parseFlags([], args);
     expectOperands(operands, ["POOL"], 1);
-    await upgradePool(findPool(operands[0]));
+    upgradePool(findPool(operands[0]));
     return 0;
   },
 };

@@ -44,6 +44,7 @@ export function ensureParent(pool: Pool, branch: Branch, path: PoolPath): Copy |
 function cloneInto(pool: Pool, parent: Copy, name: CString, source: Copy): Status {
   const draft = cString(CLONE_PREFIX + Math.random().toString(36).slice(2));
   parent.branch.enter();
+  pool.monitor.changing();
   pool.caller.useDaemon();
   return keepingMtime(parent.fd, () => {
     const made = mkdirAt(parent.fd, draft, 0o700);

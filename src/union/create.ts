@@ -110,6 +110,7 @@ function makeOn(pool: Pool, branch: Branch, path: PoolPath, make: Maker): number
  */
 export function addingTo(pool: Pool, directory: Copy, calls: () => number): number {
   directory.branch.enter();
+  pool.monitor.changing();
   if (!directory.restricted) return calls();
   const { kernelPermissionsCheck, followSymlinks } = pool.settings;
   if (!kernelPermissionsCheck || followSymlinks !== "never") return pool.caller.run(true, calls);

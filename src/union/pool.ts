@@ -33,7 +33,7 @@ export interface Surroundings extends BranchSurroundings {
 
 /** Surroundings for a pool that one thread uses alone, with nothing mounted. */
 export function standAlone(log: Log): Surroundings {
-  const monitor: CallMonitor = { calling() {}, callingNothing() {} };
+  const monitor: CallMonitor = { calling() {}, callingNothing() {}, changing() {} };
   return {
     log,
     monitor,

@@ -1,0 +1,85 @@
+/** From checked settings to a pool that serves. */
+import { DAEMON_UID } from "../../ffi/credentials.ts";
+import { close } from "../../ffi/files.ts";
+import { loadLibfuse } from "../../ffi/libfuse.ts";
+import { Futex } from "../../ffi/memory.ts";
+import { isReadable, send } from "../../ffi/socket.ts";
+import { quote } from "../config/error.ts";
+import type { Settings } from "../config/settings.ts";
+import { answerInit } from "../fuse/init.ts";
+import { HEADER } from "../fuse/state/layout.ts";
+import type { Tables } from "../fuse/state/tables.ts";
+import { announce, surveyBranches } from "./arrival.ts";
+import { descriptorsOf, type Handover, OWN_EXECUTABLE, SAY, startServer, startSupervisor } from "./handover.ts";
+import { DaemonLog } from "./log.ts";
+import { detach, mountDevice } from "./mount.ts";
+import { poolAt } from "./mount_table.ts";
+import { notifyReady, prepareToBeDaemon, setReadahead } from "./process_setup.ts";
+import { createState, loadFailure, storeBytes } from "./state_file.ts";
+import { Supervisor } from "./supervisor.ts";
+
+/** The branches without the start that they have in common. */
+function defaultName({ branches }: Settings): string {
+  const paths = branches.map(({ path }) => [...path]);
+  let common = 0;
+  while (paths.length > 1 && paths.every((path) => common + 1 < path.length && path[common] === paths[0][common])) {
+    common++;
+  }
+  // The kernel takes a page at most.
+  return paths.map((path) => path.slice(common).join("")).join(":").slice(0, 1000);
+}
+
+/** Mounts a pool, and gives the exit status: once it serves or, in the foreground, once it is unmounted. */
+export async function startPool(asked: Settings, { foreground }: { foreground: boolean }): Promise<number> {
+  const settings = { ...asked, fsname: asked.fsname || defaultName(asked) };
+  const { mountpoint } = settings;
+  loadLibfuse();
+  const { fd: state, tables } = createState(settings, foreground);
+  const log = new DaemonLog(tables);
+  const warn = (message: string): void => {
+    log.warn(message);
+    if (!foreground) console.error(`mergerfs: warning: ${message}`);
+  };
+  prepareToBeDaemon(settings);
+  if (settings.lazyUmountMountpoint && poolAt(mountpoint) && !detach(mountpoint)) {
+    throw new Error(`cannot detach the pool that is on ${quote(mountpoint)}: be root, or the user who mounted it`);
+  }
+
+  const device = mountDevice(settings);
+  let handover: Handover;
+  try {
+    const agreement = answerInit(device, settings, DAEMON_UID === 0);
+    storeBytes(tables, HEADER.init, agreement.request);
+    tables.words[HEADER.passthroughGranted] = Number(agreement.passthrough);
+    const server = startServer(OWN_EXECUTABLE, device, state);
+    handover = { device, state, server, held: [], mount: poolAt(mountpoint)?.device ?? "" };
+    // The server takes a while to start, and takes no request before it is told to.
+    announce(settings, agreement, log, warn);
+    surveyBranches(settings, log, warn);
+    setReadahead(settings, handover.mount, warn);
+    send(server.channel, SAY.serve);
+    awaitServing(tables, server.watch);
+    tables.words[HEADER.supervisor] = foreground ? Deno.pid : startSupervisor(handover);
+  } catch (error) {
+    detach(mountpoint);
+    close(device);
+    throw error;
+  }
+
+  if (foreground) {
+    notifyReady();
+    return await new Supervisor(tables, handover).run();
+  }
+  for (const fd of descriptorsOf(handover)) close(fd);
+  return 0;
+}
+
+function awaitServing(tables: Tables, server: number): void {
+  const serving = new Futex(tables.words, HEADER.servingEpoch);
+  while (serving.value === 0) {
+    if (isReadable(server)) {
+      throw new Error(`the pool's server did not start: ${loadFailure(tables) || "it was killed"}`);
+    }
+    serving.wait(0, 50);
+  }
+}

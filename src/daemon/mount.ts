@@ -1,0 +1,106 @@
+/** Mounting and unmounting: by system call for root, and through `fusermount3` for anybody else. */
+import { O_RDWR, S_IFDIR } from "../../ffi/constants.ts";
+import { DAEMON_GID, DAEMON_UID } from "../../ffi/credentials.ts";
+import { describeErrno, EACCES, EINVAL, ENODEV, EPERM } from "../../ffi/errno.ts";
+import { close, open } from "../../ffi/files.ts";
+import { mountAsUser } from "../../ffi/libfuse.ts";
+import * as sys from "../../ffi/mount.ts";
+import { quote } from "../config/error.ts";
+import type { Settings } from "../config/settings.ts";
+import { FILESYSTEM_TYPE } from "./mount_table.ts";
+
+const DEVICE = "/dev/fuse";
+const CONTAINER_ADVICE = "In a container, add --device /dev/fuse --cap-add SYS_ADMIN";
+
+/** The flag that each option sets. Its opposite has no entry, and has taken it out of the list. */
+const FLAGS: Record<string, number> = {
+  ro: sys.MS_RDONLY,
+  nosuid: sys.MS_NOSUID,
+  nodev: sys.MS_NODEV,
+  noexec: sys.MS_NOEXEC,
+  sync: sys.MS_SYNCHRONOUS,
+  dirsync: sys.MS_DIRSYNC,
+  noatime: sys.MS_NOATIME,
+  nodiratime: sys.MS_NODIRATIME,
+  relatime: sys.MS_RELATIME,
+  strictatime: sys.MS_STRICTATIME,
+  lazytime: sys.MS_LAZYTIME,
+  nosymfollow: sys.MS_NOSYMFOLLOW,
+};
+/** Those that every version of libfuse and `fusermount3` takes. */
+const USER_FLAGS = ["ro", "noexec", "sync", "dirsync", "noatime"];
+
+/** As with any FUSE filesystem, device nodes and setuid bits count only when asked for. mount(8)'s helper asks. */
+function flagsOf({ kernelOptions }: Settings): number {
+  const unasked = ["suid", "dev"].filter((name) => !kernelOptions.includes(name)).map((name) => `no${name}`);
+  return [...kernelOptions, ...unasked].reduce((flags, option) => flags | (FLAGS[option] ?? 0), 0);
+}
+
+function fuseOptions(settings: Settings, allowOther: boolean): string[] {
+  return [
+    ...settings.kernelPermissionsCheck ? ["default_permissions"] : [],
+    ...settings.allowOther ?? allowOther ? ["allow_other"] : [],
+    ...settings.kernelOptions.filter((option) => option.includes("=")),
+  ];
+}
+
+/** Mounts, and returns the device. */
+export function mountDevice(settings: Settings): number {
+  const device = open(DEVICE, O_RDWR);
+  if (device < 0 && (DAEMON_UID === 0 || device !== -EACCES)) {
+    throw new Error(
+      `cannot open ${DEVICE} (${describeErrno(device)}): load it with "modprobe fuse". ${CONTAINER_ADVICE}`,
+    );
+  }
+  if (DAEMON_UID !== 0) {
+    if (device >= 0) close(device);
+    return mountThroughHelper(settings);
+  }
+  const own = [
+    `fd=${device}`,
+    `rootmode=${S_IFDIR.toString(8)}`,
+    `user_id=${DAEMON_UID}`,
+    `group_id=${DAEMON_GID >>> 0}`,
+  ];
+  const data = [...own, ...fuseOptions(settings, true)].join(",");
+  const status = sys.mount(settings.fsname, settings.mountpoint, FILESYSTEM_TYPE, flagsOf(settings), data);
+  if (status === 0) return device;
+  close(device);
+  const advice = {
+    [-EPERM]: `. ${CONTAINER_ADVICE}`,
+    [-EACCES]: ". In a container, add --security-opt apparmor=unconfined",
+    [-ENODEV]: ': load FUSE with "modprobe fuse"',
+    [-EINVAL]: `: the kernel does not take one of ${fuseOptions(settings, true).join(",")}; dmesg says which`,
+  }[status];
+  throw new Error(`cannot mount on ${quote(settings.mountpoint)} (${describeErrno(status)})${advice ?? ""}`);
+}
+
+function mountThroughHelper(settings: Settings): number {
+  const flags = settings.kernelOptions.filter((option) => USER_FLAGS.includes(option));
+  const name = `fsname=${settings.fsname.replace(/[\\,]/g, "\\$&")}`;
+  const device = mountAsUser(
+    settings.mountpoint,
+    [name, "subtype=mergerfs", ...flags, ...fuseOptions(settings, false)].join(","),
+  );
+  if (device >= 0) return device;
+  throw new Error(
+    `cannot mount on ${quote(settings.mountpoint)} as an ordinary user. That needs fusermount3 (the package fuse3), ` +
+      `access to ${DEVICE}, and a mount point of your own; allow_other needs user_allow_other in /etc/fuse.conf`,
+  );
+}
+
+/** Sets the kernel's flags on a mounted pool. */
+export function remountPool(settings: Settings): void {
+  const status = sys.mount("", settings.mountpoint, FILESYSTEM_TYPE, flagsOf(settings) | sys.MS_REMOUNT, "");
+  if (status < 0) throw new Error(`cannot remount ${quote(settings.mountpoint)}: ${describeErrno(status)}`);
+}
+
+/** Takes the top mount off a directory. What is open in it goes on working. Returns whether it could. */
+export function detach(mountpoint: string): boolean {
+  if (DAEMON_UID === 0) return sys.detachMount(mountpoint) === 0;
+  try {
+    return new Deno.Command("fusermount3", { args: ["-u", "-q", "-z", "--", mountpoint] }).outputSync().success;
+  } catch {
+    return false;
+  }
+}

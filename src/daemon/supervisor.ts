@@ -1,0 +1,201 @@
+/** The process that outlives servers. It never touches a branch or the pool, so nothing can hang it. */
+import { F_SETFD, FD_CLOEXEC, O_PATH } from "../../ffi/constants.ts";
+import { describeErrno, EAGAIN, ECONNRESET } from "../../ffi/errno.ts";
+import { close, fcntl, open } from "../../ffi/files.ts";
+import { Futex } from "../../ffi/memory.ts";
+import { exitNow, kill, reap, SIGKILL } from "../../ffi/process.ts";
+import { hasFailed, isReadable, receive, send, untilReadable } from "../../ffi/socket.ts";
+import { VERSION } from "../config/version.ts";
+import { HEADER, UPGRADE_DONE, UPGRADE_FAILED } from "../fuse/state/layout.ts";
+import { readPublished } from "../fuse/state/published.ts";
+import type { Tables } from "../fuse/state/tables.ts";
+import {
+  becomeSupervisor,
+  descriptorsOf,
+  type Handover,
+  OWN_EXECUTABLE,
+  SAY,
+  type Server,
+  startServer,
+  unpack,
+} from "./handover.ts";
+import { DaemonLog } from "./log.ts";
+import { detach } from "./mount.ts";
+import { poolAt } from "./mount_table.ts";
+import { handleSignals, settleIn } from "./process_setup.ts";
+import { loadFailure, openState, storeFailure } from "./state_file.ts";
+
+/** A server that is asked to stop gets this long. What it has not finished by then, the next one does. */
+const STOP_MILLISECONDS = 5000;
+const START_MILLISECONDS = 20_000;
+const RETRY_MILLISECONDS = 500;
+
+export async function runSupervisor(handoverFile: number): Promise<void> {
+  const handover = unpack(handoverFile);
+  exitNow(await new Supervisor(openState(handover.state), handover).run());
+}
+
+export class Supervisor {
+  readonly #log: DaemonLog;
+  readonly #held: Map<string, number>;
+  #server: Server;
+  #ending = false;
+  /** The executable that is taking over, or -1. */
+  #successor = -1;
+  #serverIsSuccessor = false;
+  #serving = true;
+  #deadline: ReturnType<typeof setTimeout> | undefined;
+
+  constructor(private readonly tables: Tables, private readonly handover: Handover) {
+    this.#log = new DaemonLog(tables);
+    this.#held = new Map(handover.held);
+    this.#server = handover.server;
+  }
+
+  /** Returns the exit status, once the pool has ended. */
+  async run(): Promise<number> {
+    const { words } = this.tables;
+    settleIn(this.tables);
+    for (const fd of descriptorsOf(this.handover)) fcntl(fd, F_SETFD, FD_CLOEXEC);
+    handleSignals(() => this.#end(), () => this.#beginUpgrade());
+    if (words[HEADER.upgrade] > 0) this.#finishUpgrade(UPGRADE_DONE);
+    words[HEADER.supervising] = 1;
+    for (;;) {
+      await this.#listen();
+      if (this.#ending || hasFailed(this.handover.device)) return 0;
+      const ending = await this.#awaitExit();
+      if (this.#ending || hasFailed(this.handover.device)) return 0;
+      await this.#replaceServer(ending);
+    }
+  }
+
+  /** Until the server closes its end. */
+  async #listen(): Promise<void> {
+    for (const { channel } = this.#server;;) {
+      const message = receive(channel, false);
+      if (message === -EAGAIN) await untilReadable(channel);
+      else if (message === null || (typeof message === "number" && message !== -ECONNRESET)) return;
+      else if (typeof message !== "number") this.#hear(message.text, message.fd);
+    }
+  }
+
+  #hear(text: string, fd: number): void {
+    const [word] = text.split(" ", 1);
+    const label = text.slice(word.length + 1);
+    if (word === SAY.end) this.#end();
+    else if (word === SAY.serving) this.#nowServing();
+    else {
+      if (this.#held.has(label)) close(this.#held.get(label)!);
+      if (word === SAY.hold && fd >= 0) this.#held.set(label, fd);
+      else this.#held.delete(label);
+    }
+  }
+
+  /** A thread that is stuck in a branch could still land its write, after the next server had done it again. */
+  async #awaitExit(): Promise<string> {
+    const { pid, watch, channel } = this.#server;
+    while (!isReadable(watch) && !this.#ending) await untilReadable(watch, RETRY_MILLISECONDS);
+    clearTimeout(this.#deadline);
+    close(watch);
+    close(channel);
+    return (this.#ending ? null : reap(pid)) ?? "killed or crashed";
+  }
+
+  async #replaceServer(ending: string): Promise<void> {
+    const { words } = this.tables;
+    const reason = loadFailure(this.tables) || ending;
+    if (this.#serverIsSuccessor) {
+      this.#abandonUpgrade(`its server did not start: ${reason}`);
+    } else if (this.#successor < 0) {
+      words[HEADER.restarts]++;
+      this.#log.warn(`the server, process ${this.#server.pid}, died (${reason}): another takes over`, "server died");
+      storeFailure(this.tables, "");
+      if (!this.#serving && ending.startsWith("status")) await pause(RETRY_MILLISECONDS);
+    }
+    this.#serving = false;
+    while (!this.#ending && !this.#tryStart()) await pause(RETRY_MILLISECONDS);
+    if (this.#ending) exitNow(0);
+    for (const [label, fd] of this.#held) send(this.#server.channel, `${SAY.hold} ${label}`, fd);
+    send(this.#server.channel, SAY.serve);
+  }
+
+  #tryStart(): boolean {
+    this.#serverIsSuccessor = this.#successor >= 0;
+    try {
+      const executable = this.#serverIsSuccessor ? `/proc/self/fd/${this.#successor}` : OWN_EXECUTABLE;
+      this.#server = startServer(executable, this.handover.device, this.handover.state);
+      if (this.#serverIsSuccessor) this.#killAfter(START_MILLISECONDS);
+      return true;
+    } catch (error) {
+      if (this.#serverIsSuccessor) this.#abandonUpgrade((error as Error).message);
+      else this.#log.warn((error as Error).message);
+      return false;
+    }
+  }
+
+  #nowServing(): void {
+    this.#serving = true;
+    if (this.#ending || !this.#serverIsSuccessor) return;
+    clearTimeout(this.#deadline);
+    this.tables.words[HEADER.supervising] = 0;
+    const failure = becomeSupervisor(this.#successor, {
+      ...this.handover,
+      server: this.#server,
+      held: [...this.#held],
+    });
+    this.tables.words[HEADER.supervising] = 1;
+    this.#abandonUpgrade(`its supervisor did not start: ${describeErrno(failure)}`);
+  }
+
+  /** `mergerfs upgrade` has put its pid in the tables, which only somebody with power over this process can do. */
+  #beginUpgrade(): void {
+    const pid = this.tables.words[HEADER.upgrade];
+    if (pid <= 0 || this.#successor >= 0 || this.#ending) return;
+    storeFailure(this.tables, "");
+    this.#successor = open(`/proc/${pid}/exe`, O_PATH);
+    if (this.#successor < 0) return this.#abandonUpgrade(`it cannot be opened: ${describeErrno(this.#successor)}`);
+    this.#stopServer(SAY.handOver);
+  }
+
+  #abandonUpgrade(reason: string): void {
+    if (this.#successor >= 0) close(this.#successor);
+    [this.#successor, this.#serverIsSuccessor] = [-1, false];
+    storeFailure(this.tables, reason);
+    this.#log.warn(`the new executable cannot take over, as ${reason}`);
+    this.#finishUpgrade(UPGRADE_FAILED);
+  }
+
+  #finishUpgrade(outcome: number): void {
+    const { words } = this.tables;
+    if (outcome === UPGRADE_DONE) {
+      words[HEADER.upgrades]++;
+      this.#log.info(`upgraded: version ${VERSION} serves now`);
+    }
+    Atomics.store(words, HEADER.upgrade, outcome);
+    new Futex(words, HEADER.upgrade).wake();
+  }
+
+  #end(): void {
+    if (this.#ending) return;
+    this.#ending = true;
+    const { mountpoint } = readPublished(this.tables).settings;
+    if (poolAt(mountpoint)?.device === this.handover.mount) detach(mountpoint);
+    this.#stopServer(SAY.stop);
+    // A server that is stuck in a branch never closes its end.
+    setTimeout(() => exitNow(0), STOP_MILLISECONDS + RETRY_MILLISECONDS);
+  }
+
+  #stopServer(how: string): void {
+    send(this.#server.channel, how);
+    this.#killAfter(STOP_MILLISECONDS);
+  }
+
+  #killAfter(milliseconds: number): void {
+    clearTimeout(this.#deadline);
+    this.#deadline = setTimeout(() => kill(this.#server.pid, SIGKILL), milliseconds);
+  }
+}
+
+function pause(milliseconds: number): Promise<void> {
+  return new Promise((resolve) => setTimeout(resolve, milliseconds));
+}

@@ -1,0 +1,136 @@
+import { Futex } from "../../ffi/memory.ts";
+import { isReadable } from "../../ffi/socket.ts";
+import { Health, HEALTH_WORDS } from "../branches/health.ts";
+import { Claims } from "../fuse/state/claims.ts";
+import { HEADER, HEALTH, MAX_WORKERS } from "../fuse/state/layout.ts";
+import { Links } from "../fuse/state/links.ts";
+import { type Published, readPublished } from "../fuse/state/published.ts";
+import { ACTIVITY, PHASE, SLOT, type Slot } from "../fuse/state/slot.ts";
+import type { Tables } from "../fuse/state/tables.ts";
+import type { Log } from "../union/pool.ts";
+import type { Crew } from "./crew.ts";
+
+const TICK_MILLISECONDS = 5;
+/** Starting a worker costs much more than waking one, so the others must have been stuck for longer. */
+const START_AFTER_MILLISECONDS = 20;
+const SLOW_MILLISECONDS = 200;
+/** A disk that spins up is slow too, and not worth a word. */
+const REPORT_MILLISECONDS = 30_000;
+/** With nothing in hand for this many ticks, it sleeps until a worker has a request. */
+const IDLE_TICKS = 20;
+
+/** Watches the workers from outside, since one that is stuck in a branch can say nothing. */
+export class Watchdog {
+  /** By slot: what it was doing at the last look, and since when. */
+  readonly #marks = new Int32Array(MAX_WORKERS);
+  readonly #since = new Float64Array(MAX_WORKERS);
+  /** The branches that are slow, and whether that has been logged. */
+  readonly #troubled = new Map<number, boolean>();
+  #published: Published & { version: number };
+
+  constructor(
+    private readonly tables: Tables,
+    private readonly device: number,
+    private readonly crew: Crew,
+    private readonly log: Log,
+  ) {
+    this.#published = readPublished(tables);
+  }
+
+  async run(): Promise<never> {
+    const { words } = this.tables;
+    const asleep = new Futex(words, HEADER.watchdogAsleep);
+    for (let idle = 0;;) {
+      await new Promise((resolve) => setTimeout(resolve, TICK_MILLISECONDS));
+      idle = this.#look(performance.now()) ? 0 : idle + 1;
+      if (idle < IDLE_TICKS) continue;
+      Atomics.store(words, HEADER.watchdogAsleep, 1);
+      if (!this.crew.isBusy) await asleep.waitAside(1);
+      words[HEADER.watchdogAsleep] = idle = 0;
+    }
+  }
+
+  /** Returns whether anything is going on. */
+  #look(now: number): boolean {
+    const { crew, tables: { words } } = this;
+    if (words[HEADER.settingsVersion] !== this.#published.version) {
+      this.#published = readPublished(this.tables);
+      crew.keepUp(this.#published.settings);
+    }
+    let [active, stuck, shortestWait] = [false, 0, Infinity];
+    let waits: Map<number, number> | undefined;
+    for (let index = 0; index < words[HEADER.slotsUsed]; index++) {
+      const slot = crew.slots[index];
+      const mark = slot.get(SLOT.served) + slot.get(SLOT.calls) | 0;
+      const busy = slot.get(SLOT.activity) === ACTIVITY.busy;
+      active ||= busy || mark !== this.#marks[index];
+      if (mark !== this.#marks[index] || !busy) [this.#marks[index], this.#since[index]] = [mark, now];
+      if (!busy) continue;
+      const waited = now - this.#since[index];
+      const branch = slot.get(SLOT.branch) - 1;
+      shortestWait = Math.min(shortestWait, waited);
+      stuck++;
+      if (branch >= 0 && waited >= SLOW_MILLISECONDS) {
+        (waits ??= new Map()).set(branch, Math.max(waited, waits.get(branch) ?? 0));
+      }
+    }
+    if (waits || this.#troubled.size > 0) this.#judge(waits ?? new Map());
+    if (stuck > 0 && shortestWait > 0 && words[HEADER.readers] === 0) this.#relieve(stuck, shortestWait);
+    return active;
+  }
+
+  /** Every worker is stuck. If requests are waiting, others must read them. */
+  #relieve(stuck: number, waited: number): void {
+    const { crew } = this;
+    if (crew.count(ACTIVITY.starting) > 0 || !isReadable(this.device)) return;
+    if (crew.count(ACTIVITY.parked) > 0 || waited >= START_AFTER_MILLISECONDS) crew.reinforce(Math.min(stuck, 8));
+  }
+
+  /** @param waits The longest that a call has been out, for each branch where that is long. */
+  #judge(waits: Map<number, number>): void {
+    const { settings: { branchTimeout }, knownPaths } = this.#published;
+    for (const id of new Set([...waits.keys(), ...this.#troubled.keys()])) {
+      const health = new Health(this.tables.words.subarray(HEALTH, HEALTH + HEALTH_WORDS), id);
+      const waited = waits.get(id) ?? 0;
+      const stalled = branchTimeout > 0 && waited >= branchTimeout * 1000;
+      const reported = this.#troubled.get(id) ?? false;
+      const reports = (stalled && !health.stalled) || (!reported && waited >= REPORT_MILLISECONDS);
+      health.slow = waited > 0;
+      health.stalled = stalled;
+      if (reports) {
+        const consequence = stalled ? "it is left out until it does" : "what needs it waits; see branch-timeout";
+        this.log.info(`branch ${knownPaths[id]} has not answered for ${Math.round(waited / 1000)} s: ${consequence}`);
+      }
+      if (waited > 0) this.#troubled.set(id, reported || reports);
+      else this.#troubled.delete(id);
+      if (waited === 0 && reported) this.log.info(`branch ${knownPaths[id]} answers again`);
+      if (waited === 0) Atomics.add(this.tables.words, HEADER.pathEpoch, 1);
+      else for (const slot of this.crew.slots) this.#revoke(slot, id, stalled);
+    }
+  }
+
+  /**
+   * Gives a stuck request that has changed nothing to a new worker, which leaves the branch out. Its caller holds the
+   * kernel's lock on a directory, and everybody else would queue behind that.
+   */
+  #revoke(stuck: Slot, branch: number, stalled: boolean): void {
+    const { tables, crew } = this;
+    const isRevocable = (): boolean =>
+      stuck.get(SLOT.branch) === branch + 1 && stuck.requestLength > 0 &&
+      (stuck.get(SLOT.phase) === PHASE.urgent || (stalled && stuck.get(SLOT.phase) === PHASE.revocable));
+    // The last slots are kept for the requests that need no stuck branch.
+    const heir = isRevocable() ? crew.vacancy() : undefined;
+    if (!heir || heir.index >= MAX_WORKERS * 7 / 8) return;
+    const revoked = tables.locked(() => {
+      if (!isRevocable()) return false;
+      heir.request.set(stuck.request.subarray(4, stuck.requestLength), 4);
+      tables.words[HEADER.slotsUsed] = Math.max(tables.words[HEADER.slotsUsed], heir.index + 1);
+      heir.set(SLOT.isTmpfile, stuck.get(SLOT.isTmpfile));
+      tables.set(heir.requestAt, stuck.requestLength);
+      stuck.note(SLOT.phase, PHASE.revoked);
+      new Claims(tables, new Links(tables), stuck).releasePaths();
+      return true;
+    });
+    if (revoked) crew.launch(heir);
+  }
+}

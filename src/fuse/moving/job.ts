@@ -1,0 +1,99 @@
+/** What the daemon's own moves and the commands' have in common. */
+import { encodeName } from "../../../ffi/bytes.ts";
+import type { Failure } from "../../../ffi/errno.ts";
+import type { Branch } from "../../branches/branch.ts";
+import type { Copy } from "../../union/copy.ts";
+import type { Outcome, Step } from "../../union/move/journal.ts";
+import { Staging } from "../../union/move/staging.ts";
+import { switchFiles } from "../../union/move/switch.ts";
+import type { Context } from "../context.ts";
+import { HEADER } from "../state/layout.ts";
+import { Name } from "../state/links.ts";
+import { SLOT } from "../state/slot.ts";
+import { OpenFiles } from "./users.ts";
+
+/** Carries out sealed steps with everybody kept off their names. `copiedSince` is as for `OpenFiles`. */
+export function switchClaimed(
+  c: Context,
+  staging: Staging,
+  steps: readonly Step[],
+  copiedSince: number | null,
+  onlyBegun = false,
+): Outcome[] {
+  const scratch = new Name(c.tables.words[HEADER.seed]);
+  const hashOf = (name: string): number => {
+    const bytes = encodeName(name);
+    return scratch.set(bytes, 0, bytes.length).hash;
+  };
+  const paths = steps.flatMap(({ names }) => names.map((name) => name.split("/").filter(Boolean)));
+  const [taken, used] = [paths.map((path) => hashOf(path.at(-1)!)), [...new Set(paths.flat())].map(hashOf)];
+  c.locked(() => c.claims.claimSwitch(taken, used));
+  const outcomes = switchFiles(c.pool, staging, steps, new OpenFiles(c, steps, copiedSince), onlyBegun);
+  c.pool.forgetPaths();
+  c.locked(() => {
+    c.claims.release();
+    c.tables.add(HEADER.moves, steps.filter(({ kind }, i) => kind === "move" && outcomes[i] === "done").length);
+  });
+  return outcomes;
+}
+
+/** Runs `work` with a job of the daemon's own on a branch. The slot names it, so that a crash does not lose it. */
+export function withJob<T>(c: Context, branch: Branch, work: (staging: Staging) => T): T | Failure {
+  c.slot.set(SLOT.moveJob, Math.random() * 2 ** 31);
+  c.slot.set(SLOT.moveBranch, branch.id + 1);
+  const staging = Staging.begin(branch, jobName(c));
+  c.slot.callingNothing();
+  try {
+    return typeof staging === "number" ? staging : work(staging);
+  } finally {
+    c.tables.abandonChange();
+    if (typeof staging !== "number") staging.discard();
+    c.slot.set(SLOT.moveBranch, 0);
+  }
+}
+
+/** Before a request is served again: finishes the switch that the dead server had begun, or drops its copy. */
+export function resumeJob(c: Context): void {
+  const branchId = c.slot.get(SLOT.moveBranch) - 1;
+  if (branchId < 0) return;
+  const staging = Staging.visit(c.pool.branchById(branchId), jobName(c));
+  if (typeof staging !== "number") {
+    const journal = staging.journal();
+    if (journal) switchClaimed(c, staging, journal.steps, null, true);
+    staging.discard();
+  }
+  c.slot.set(SLOT.moveBranch, 0);
+  c.locked(() => c.claims.thaw());
+}
+
+/** Runs `work` with every change to a file held back. */
+export function whileFrozen<T>(c: Context, key: number, work: () => T): T {
+  c.slot.changing();
+  c.pool.caller.useDaemon();
+  c.locked(() => c.claims.freeze(key));
+  try {
+    return work();
+  } finally {
+    c.tables.abandonChange();
+    c.locked(() => c.claims.thaw());
+  }
+}
+
+/** Copies a frozen file into a job of its own on `to`, and switches. `namesNow` is asked again if a rename came between. */
+export function moveFrozen(c: Context, source: Copy, to: Branch, namesNow: () => string[]): Outcome {
+  return withJob(c, to, (staging) => {
+    const staged = staging.add(source);
+    if (typeof staged === "number") return staged;
+    for (let names = namesNow();;) {
+      if (names.length === 0) return "changed";
+      const steps: Step[] = [{ kind: "move", from: source.branch.path, names, ...staged }];
+      const outcome = staging.seal(steps) || switchClaimed(c, staging, steps, null)[0];
+      const before = names;
+      if (outcome !== "changed" || String(names = namesNow()) === String(before)) return outcome;
+    }
+  });
+}
+
+function jobName(c: Context): string {
+  return `daemon-${c.tables.words[HEADER.seed] >>> 0}-${c.slot.index}-${c.slot.get(SLOT.moveJob)}`;
+}

@@ -1,0 +1,68 @@
+/** What the pool keeps for each inode that the kernel holds. */
+import { mix } from "../../../ffi/bytes.ts";
+import type { Stat } from "../../../ffi/stat.ts";
+import { NODE_WORDS, NODES } from "./layout.ts";
+
+export const CONTROL_NODE = 2;
+
+/** The words of a node, after those of every record. */
+export const NODE = {
+  /** Two words: its place in the index by inode. */
+  chain: 2,
+  /** How many times the kernel has been given it, less what the kernel has forgotten. */
+  lookups: 4,
+  firstLink: 5,
+  /** The links that have it as their parent. */
+  children: 6,
+  /** Three words: the IDENTITY of the copy that was last shown. */
+  identity: 7,
+  branch: 10,
+  /** The type bits of a mode, and the flags below. */
+  kind: 11,
+  firstHandle: 12,
+  /** The kernel's id of the file that all its opens are passed through to, or 0. */
+  backing: 13,
+  /** A descriptor that keeps the file reachable after it has lost its name, good in `remnantEpoch`. */
+  remnant: 14,
+  remnantEpoch: 15,
+  /** Tells whether what the kernel has cached of its contents may be kept. */
+  stamp: 16,
+  /** In seconds, under `remember-nodes`. */
+  forgottenAt: 17,
+  /** One more than the id of the branch that it last moved from, or 0. */
+  movedFrom: 18,
+} as const;
+
+/** It is in the index by inode. */
+export const INDEXED = 1;
+/** The supervisor has its remnant too. */
+export const HELD = 2;
+/** It is a directory whose identity is the inode number that it shows, which is not that of its path. */
+export const PINNED = 4;
+
+export function nodeAt(node: number): number {
+  return NODES + node * NODE_WORDS;
+}
+
+/** Which file on which device. Nodes and handles both have one. */
+export const IDENTITY = { dev: 0, inoLow: 1, inoHigh: 2 } as const;
+
+export type Identity = Pick<Stat, "dev" | "inoLow" | "inoHigh">;
+
+export function hasIdentity(words: Int32Array, at: number, stat: Identity): boolean {
+  return words[at + IDENTITY.inoLow] === stat.inoLow && words[at + IDENTITY.dev] === stat.dev &&
+    words[at + IDENTITY.inoHigh] === stat.inoHigh;
+}
+
+/** A number for a file that is never 0. Two files seldom share one. */
+export function fileKey(dev: number, inoLow: number, inoHigh: number): number {
+  return mix(inoLow ^ mix(dev ^ Math.imul(inoHigh, 0x9e3779b1))) || 1;
+}
+
+export function keyOfStat({ dev, inoLow, inoHigh }: Identity): number {
+  return fileKey(dev, inoLow, inoHigh);
+}
+
+export function keyAt(words: Int32Array, at: number): number {
+  return fileKey(words[at + IDENTITY.dev], words[at + IDENTITY.inoLow], words[at + IDENTITY.inoHigh]);
+}

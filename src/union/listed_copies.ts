@@ -1,0 +1,44 @@
+import { statAt } from "../../ffi/stat.ts";
+import type { Branch } from "../branches/branch.ts";
+import type { PoolPath } from "../branches/path.ts";
+import { first } from "../policies/table.ts";
+import { Copy } from "./copy.ts";
+import { locateDirectory } from "./locate.ts";
+import type { Pool } from "./pool.ts";
+import { find } from "./search.ts";
+
+/** Finds the attributes of many names in one directory, with one call for each where the policy allows. */
+export class ListedCopies {
+  /** By branch id: the directory, or -1 where only a full search can answer. */
+  readonly #directories: number[] = [];
+  readonly #end: number;
+  readonly #direct: boolean;
+
+  /** `path` is the directory's now, and the caller adds a name to it for each question. */
+  constructor(private readonly pool: Pool, private readonly path: PoolPath) {
+    this.#end = path.length;
+    this.#direct = pool.policy("getattr").pick === first && pool.settings.followSymlinks === "never";
+  }
+
+  /** The copy that the pool shows, with no descriptor, of a name that was listed from `branch`. */
+  shown(branch: Branch): Copy | null {
+    const { pool, path } = this;
+    if (branch.health.stalled) return null;
+    const directory = this.#directories[branch.id] ??= this.#open(branch);
+    if (directory >= 0) {
+      branch.enter();
+      const stat = statAt(directory, path.name());
+      return typeof stat === "number" ? null : new Copy(branch, -1, stat);
+    }
+    const mark = pool.opened.mark;
+    const copy = find(pool, "getattr", path);
+    pool.opened.closeFrom(mark);
+    return typeof copy === "number" ? null : copy;
+  }
+
+  #open(branch: Branch): number {
+    if (!this.#direct || !this.pool.branches.includes(branch)) return -1;
+    const copy = locateDirectory(this.pool, branch, this.path, this.#end);
+    return typeof copy === "number" || copy.restricted ? -1 : copy.fd;
+  }
+}
