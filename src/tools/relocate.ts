@@ -84,10 +84,14 @@ export function relocate(work: Work, file: File, { targets, keepers, destination
     if (typeof same === "number") return work.leave(file, same);
     if (same) twins.push(rival);
   }
-  const kept = twins.find((twin) => keepers.includes(twin.branch) && canStandIn(work, file, twin, rivals, twins));
+  // Where one of these is shown in the file's place, nothing changes but the times.
+  const equals = twins.filter((twin) => hasAllNames(file, twin, twins) && sameMetadata(work.pool, file, twin));
+  const kept = twins.find((twin) =>
+    keepers.includes(twin.branch) && hasAllNames(file, twin, twins) && canStandIn(work, file, twin, rivals, equals)
+  );
   if (kept) return work.drop(file, kept, twins);
 
-  const clear = rivals.length === 0 ? targets : targets.filter((to) => isClearWay(work, file, to, rivals, twins));
+  const clear = rivals.length === 0 ? targets : targets.filter((to) => isClearWay(work, file, to, rivals, equals));
   if (clear.length === 0 && targets.length > 0) {
     return work.leave(file, twins.length === rivals.length ? "metadata" : "differs");
   }
@@ -97,14 +101,14 @@ export function relocate(work: Work, file: File, { targets, keepers, destination
   else work.transfer("move", file, to, twins);
 }
 
-/** Whether, with only `twin` left, the pool would show the same under each of the file's names, but for the times. */
-function canStandIn(work: Work, file: File, twin: Sighting, rivals: Sighting[], twins: Sighting[]): boolean {
+function hasAllNames(file: File, twin: Sighting, twins: Sighting[]): boolean {
   const links = twins.filter(({ branch, stat }) => branch === twin.branch && stat.sameInode(twin.stat));
-  if (links.length < file.names.length) return false;
-  if (file.names.every((name) => shownOn(work.pool, name) !== file.branch)) return true;
-  // The first of the other copies is the one that comes to be shown.
+  return links.length === file.names.length;
+}
+
+/** Whether the file can go in favour of `twin`: it is hidden, or whatever comes to be shown is among its `equals`. */
+function canStandIn(work: Work, file: File, twin: Sighting, rivals: Sighting[], equals: Sighting[]): boolean {
   const position = ({ branch }: Sighting): number => work.pool.branches.indexOf(branch);
-  return rivals.every((rival) =>
-    position(rival) > position(twin) || (twins.includes(rival) && sameMetadata(work.pool, file, rival))
-  );
+  return rivals.every((rival) => position(rival) > position(twin) || equals.includes(rival)) ||
+    file.names.every((name) => shownOn(work.pool, name) !== file.branch);
 }

@@ -45,6 +45,8 @@ export async function growTree(root: string, count: number): Promise<void> {
 
 /** What a checksum run of rsync would change to make `copy` the same as `reference`, but for their roots. */
 export async function differences(reference: string, copy: string): Promise<string[]> {
-  const listed = await sh('rsync -aHAXcni --delete "$1/" "$2/"', { args: [reference, copy], seconds: 120 });
+  // xfs shows root each ACL a second time, as an attribute. With any such filter, rsync's own must be repeated.
+  const script = 'rsync -aHAXcni --delete -f "-x trusted.SGI_ACL_*" -f "-x system.*" "$1/" "$2/"';
+  const listed = await sh(script, { args: [reference, copy], seconds: 120 });
   return listed.split("\n").filter((line) => line !== "" && !line.endsWith(" ./"));
 }
