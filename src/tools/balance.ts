@@ -72,7 +72,7 @@ function level(work: Work, under: string, range: number): void {
   function offer(donor: Donor, file: File, mayOvershoot: boolean): void {
     const { stat, branch: from } = file;
     const bytes = stat.blocks * 512;
-    if (bytes === 0 || file.names.length < stat.nlink || work.isRefused(file) || work.isPostponed(file)) return;
+    if (bytes === 0 || file.names.length < stat.nlink || work.isRefused(file) || work.postponements(file) > 0) return;
     const after = (to: Branch): number => share(to, ledger.cost(to, stat));
     // Were the two to change places, the next run would move something back.
     const helped = takers.filter((to) =>

@@ -8,6 +8,8 @@ import type { File } from "./files.ts";
 import { parentOf, type Sighting } from "./walk.ts";
 import type { Work } from "./work.ts";
 
+const SMALL_FILE = 1024 * 1024;
+
 /** What the other branches have under a file's names. Null, with the file reported, if one of them cannot say. */
 export function rivalsOf(work: Work, file: File): Sighting[] | null {
   const rivals: Sighting[] = [];
@@ -72,7 +74,7 @@ export interface Relocation {
   readonly destinations: Destinations;
 }
 
-/** Moves a file, or removes it if a keeper has the same. One that was in use at the last try is followed. */
+/** Moves a file, or removes it if a keeper has the same. One that keeps being in use is followed. */
 export function relocate(work: Work, file: File, { targets, keepers, destinations }: Relocation): void {
   if (work.isRefused(file)) return;
   if (file.names.length < file.stat.nlink) return work.leave(file, "linked");
@@ -97,8 +99,13 @@ export function relocate(work: Work, file: File, { targets, keepers, destination
   }
   const to = destinations.pick(file, clear);
   if (!to) work.leave(file, "no room");
-  else if (work.isPostponed(file) && file.stat.isFile && twins.length === 0) work.follow(file, to);
+  else if (twins.length === 0 && isWorthFollowing(file, work.postponements(file))) work.follow(file, to);
   else work.transfer("move", file, to, twins);
+}
+
+/** Following costs a job for the one file, so a small one first gets another try among the rest. */
+function isWorthFollowing({ stat }: File, postponements: number): boolean {
+  return stat.isFile && postponements >= (stat.size < SMALL_FILE ? 2 : 1);
 }
 
 function hasAllNames(file: File, twin: Sighting, twins: Sighting[]): boolean {

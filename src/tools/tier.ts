@@ -30,7 +30,7 @@ export function tier(work: Work, { under, from, targets, usedBefore, below }: Ti
   const excess = (): number => ledger.account(from).used - below * ledger.account(from).capacity;
   function* candidates(): Generator<File> {
     for (const file of filesOn(from, work.search(under))) {
-      if (!work.isRefused(file) && !work.isPostponed(file)) yield file;
+      if (!work.isRefused(file) && work.postponements(file) === 0) yield file;
     }
   }
 

@@ -49,7 +49,7 @@ export class Work {
   readonly #jobs: Jobs;
   /** When executing: the files that this run has given up on, and those that it may try again. */
   readonly #refused = new Set<string>();
-  readonly #postponed = new Map<string, { file: Sighting; reason: Reason }>();
+  readonly #postponed = new Map<string, { file: Sighting; reason: Reason; tries: number }>();
   /** The branches that have been synced for the sake of the twins that they keep. */
   readonly #syncedAt = new Map<Branch, number>();
   #looked: { directory: string; branches: Branch[]; switches: number } | undefined;
@@ -122,16 +122,17 @@ export class Work {
     return this.#refused.size > 0 && this.#refused.has(branch.id + name);
   }
 
-  isPostponed({ branch, name }: Sighting): boolean {
-    return this.#postponed.size > 0 && this.#postponed.has(branch.id + name);
+  /** How often a file has been found in use. */
+  postponements({ branch, name }: Sighting): number {
+    return this.#postponed.size > 0 ? this.#postponed.get(branch.id + name)?.tries ?? 0 : 0;
   }
 
   /** Notes that a file stays as it is. */
   leave(file: Sighting, failure: Reason): void {
     this.decisions++;
     const reason = failure === -EAGAIN ? "changed" : failure;
-    if (this.executes && PASSING.includes(reason)) this.#postponed.set(file.branch.id + file.name, { file, reason });
-    else this.giveUp(file.branch, file.name, reason);
+    if (!this.executes || !PASSING.includes(reason)) return this.giveUp(file.branch, file.name, reason);
+    this.#postponed.set(file.branch.id + file.name, { file, reason, tries: this.postponements(file) + 1 });
   }
 
   /** Reports a name, once. */

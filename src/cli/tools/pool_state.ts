@@ -1,4 +1,5 @@
 /** All that `status` says of a pool. It comes from the daemon: a look at a branch that hangs would hang too. */
+import { fetchAttribute } from "../../../ffi/background.ts";
 import { decodeName } from "../../../ffi/bytes.ts";
 import { describeErrno, ETIMEDOUT } from "../../../ffi/errno.ts";
 import { readAttribute } from "../../../ffi/xattr.ts";
@@ -23,19 +24,22 @@ export interface PoolState extends Omit<PoolReport, "branches">, Pick<Settings, 
   readonly healthy: boolean;
 }
 
-/** After this long, a branch that has not been asked yet is not: each that hangs takes its time to fail. */
-const PATIENCE_MILLISECONDS = 450;
+const REPORT_ROOM = 1024;
 
-export function stateOf(mountpoint: string): PoolState {
+export async function stateOf(mountpoint: string): Promise<PoolState> {
   const { report, settings } = ask(new ControlFile(mountpoint));
-  const deadline = Date.now() + PATIENCE_MILLISECONDS;
-  const branches = report.branches.map((branch): BranchState => {
+  const control = `${mountpoint}/.mergerfs`;
+  const keyOf = ({ id }: BranchReport): string => `user.mergerfs.${SPACE_KEY}${id}`;
+  // All at once, since each branch that hangs takes a while to fail. It fails at once when asked again for the reason.
+  const replies = await Promise.all(
+    report.branches.map((branch) => fetchAttribute(control, keyOf(branch), REPORT_ROOM)),
+  );
+  const branches = report.branches.map((branch, index): BranchState => {
     const minFreeSpace = settings.branches.find(({ path }) => path === branch.path)?.minFreeSpace ??
       settings.minFreeSpace;
     const known = { ...branch, minFreeSpace, takesNewFiles: false, space: null };
     if (branch.health === "stalled") return { ...known, error: "no answer" };
-    if (Date.now() > deadline) return { ...known, error: "not asked, as others are slow" };
-    const reply = readAttribute(`${mountpoint}/.mergerfs`, `user.mergerfs.${SPACE_KEY}${branch.id}`);
+    const reply = replies[index] ?? readAttribute(control, keyOf(branch));
     if (reply === -ETIMEDOUT) return { ...known, health: "slow", error: "no answer" };
     if (typeof reply === "number") return { ...known, health: "unavailable", error: describeErrno(reply) };
     const space: SpaceReport = JSON.parse(decodeName(reply));

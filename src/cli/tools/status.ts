@@ -72,7 +72,7 @@ export const status: Command = {
     "with `--prometheus`, the metrics say so and the status is 0.",
   ],
   flags: [JSON_FLAG, { name: "prometheus", help: "Print metrics, for the node exporter's text files." }],
-  run(args: string[]): number {
+  async run(args: string[]): Promise<number> {
     const { operands, has } = parseFlags(status.flags, args);
     expectOperands(operands, [], 1);
     if (has("json") && has("prometheus")) throw new UsageError("choose one of --json and --prometheus");
@@ -81,7 +81,7 @@ export const status: Command = {
     const wanted = operands.length > 0 ? [poolAround(operands[0]) ?? findPool(operands[0])] : mountpoints();
     for (const mountpoint of wanted) {
       try {
-        states.push(stateOf(mountpoint));
+        states.push(await stateOf(mountpoint));
       } catch (error) {
         complain(error);
         silent.push(mountpoint);
