@@ -12,16 +12,16 @@
 #include <unistd.h>
 
 // Shared with the test. The order of both lists is that of faulty_branch.ts.
-struct control { int hanging, failing, error, delay_us, waiting; };
+struct control { int hanging, failing, error, delay_us, waiting, releases; };
 enum { STAT, STATFS, LIST, OPEN, READ, WRITE, SYNC, MAKE, REMOVE, RENAME, CHANGE, XATTR };
 
 static volatile struct control *control;
 
 static int fault(int call) {
   if (control->hanging & 1 << call) {
+    int releases = control->releases;
     __sync_fetch_and_add(&control->waiting, 1);
-    while (control->hanging & 1 << call) usleep(5000);
-    __sync_fetch_and_sub(&control->waiting, 1);
+    while (control->hanging & 1 << call && control->releases == releases) usleep(5000);
   }
   if (control->delay_us) usleep(control->delay_us);
   return control->failing & 1 << call ? control->error : 0;

@@ -22,7 +22,7 @@ import * as sys from "./syscalls.ts";
 const CALLS = [
   "stat", "statfs", "list", "open", "read", "write", "sync", "make", "remove", "rename", "change", "xattr",
 ] as const;
-const [HANGING, FAILING, ERROR, DELAY_US, WAITING, WORDS] = [0, 1, 2, 3, 4, 5];
+const [HANGING, FAILING, ERROR, DELAY_US, WAITING, RELEASES, WORDS] = [0, 1, 2, 3, 4, 5, 6];
 
 /** A kind of call. "stat" includes the lookup of each name in a path. */
 export type Call = typeof CALLS[number];
@@ -51,6 +51,13 @@ export class FaultyBranch {
   /** Ends every fault. The calls that hung are carried out. */
   recover(): void {
     for (const word of [FAILING, DELAY_US, HANGING]) this.control[word] = 0;
+    this.releaseStuck();
+  }
+
+  /** Carries out the calls that hang now. Later ones hang again. */
+  releaseStuck(): void {
+    this.control[WAITING] = 0;
+    this.control[RELEASES]++;
   }
 
   /** Waits until at least `count` calls hang. */
