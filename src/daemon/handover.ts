@@ -1,12 +1,15 @@
 /** How one process of a pool starts another. A live upgrade crosses releases here, so STATE_FORMAT covers it too. */
 import { decodeName, encodeName } from "../../ffi/bytes.ts";
-import { F_SETFD, SEEK_SET } from "../../ffi/constants.ts";
+import { F_SETFD, FD_CLOEXEC, O_DIRECTORY, O_RDONLY, O_RDWR, SEEK_SET } from "../../ffi/constants.ts";
 import { describeErrno, type Failure } from "../../ffi/errno.ts";
-import { close, fcntl } from "../../ffi/files.ts";
+import { close, fcntl, open } from "../../ffi/files.ts";
 import { readAll, seek, writeAll } from "../../ffi/io.ts";
 import { createMemoryFile } from "../../ffi/memory.ts";
 import { commandLine, replaceProcess, spawn, watchProcess } from "../../ffi/process.ts";
 import { socketPair } from "../../ffi/socket.ts";
+import { namesIn } from "../union/entries.ts";
+
+const STDERR = 2;
 
 export const ROLE_VARIABLE = "MERGERFS_ROLE";
 export const OWN_EXECUTABLE = "/proc/self/exe";
@@ -55,16 +58,30 @@ function environment(role: string): Record<string, string> {
   return { PATH: Deno.env.get("PATH") ?? "/usr/bin:/bin", [ROLE_VARIABLE]: role };
 }
 
-function start(executable: string, role: string, descriptors: number[]): number {
-  const pid = spawn(executable, commandLine(), environment(role), descriptors.map((fd) => [fd, fd]));
+/** A descriptor of whoever mounted the pool would keep their pipe open, their lock held or their disk busy. */
+function passOnNothing(): void {
+  const directory = open("/proc/self/fd", O_RDONLY | O_DIRECTORY);
+  const names = namesIn(directory);
+  close(directory);
+  for (const fd of typeof names === "number" ? [] : names.map(Number)) if (fd > STDERR) fcntl(fd, F_SETFD, FD_CLOEXEC);
+}
+
+/** @param silent Give it /dev/null in place of our standard streams. */
+function start(executable: string, role: string, descriptors: number[], silent: boolean): number {
+  passOnNothing();
+  const nothing = silent ? open("/dev/null", O_RDWR) : -1;
+  const streams = nothing < 0 ? [] : [0, 1, STDERR].map((fd) => [nothing, fd] as const);
+  const kept = descriptors.map((fd) => [fd, fd] as const);
+  const pid = spawn(executable, commandLine(), environment(role), [...streams, ...kept]);
+  if (nothing >= 0) close(nothing);
   if (pid < 0) throw new Error(`cannot start the pool's ${role.split(" ")[0]}: ${describeErrno(pid)}`);
   return pid;
 }
 
-export function startServer(executable: string, device: number, state: number): Server {
+export function startServer(executable: string, device: number, state: number, silent = false): Server {
   const [channel, theirs] = socketPair();
   try {
-    const pid = start(executable, `server ${device} ${state} ${theirs}`, [device, state, theirs]);
+    const pid = start(executable, `server ${device} ${state} ${theirs}`, [device, state, theirs], silent);
     return { pid, watch: watchProcess(pid), channel };
   } catch (error) {
     close(channel);
@@ -96,7 +113,7 @@ export function unpack(fd: number): Handover {
 
 export function startSupervisor(handover: Handover): number {
   const descriptors = pack(handover);
-  const pid = start(OWN_EXECUTABLE, `supervisor ${descriptors[0]}`, descriptors);
+  const pid = start(OWN_EXECUTABLE, `supervisor ${descriptors[0]}`, descriptors, true);
   close(descriptors[0]);
   return pid;
 }
@@ -104,6 +121,7 @@ export function startSupervisor(handover: Handover): number {
 /** Makes this process the supervisor of another executable. It keeps its pid, which systemd may be watching. */
 export function becomeSupervisor(executable: number, handover: Handover): Failure {
   const descriptors = pack(handover);
+  passOnNothing();
   for (const fd of descriptors) fcntl(fd, F_SETFD, 0);
   return replaceProcess(executable, commandLine(), environment(`supervisor ${descriptors[0]}`));
 }

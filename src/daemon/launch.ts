@@ -51,7 +51,7 @@ export async function startPool(asked: Settings, { foreground }: { foreground: b
     const agreement = answerInit(device, settings, DAEMON_UID === 0);
     storeBytes(tables, HEADER.init, agreement.request);
     tables.words[HEADER.passthroughGranted] = Number(agreement.passthrough);
-    const server = startServer(OWN_EXECUTABLE, device, state);
+    const server = startServer(OWN_EXECUTABLE, device, state, !foreground);
     handover = { device, state, server, held: [], mount: poolAt(mountpoint)?.device ?? "" };
     // The server takes a while to start, and takes no request before it is told to.
     announce(settings, agreement, log, warn);

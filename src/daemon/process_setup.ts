@@ -1,8 +1,7 @@
 /** What a daemon asks of the system, and tells it. */
 import { cString } from "../../ffi/bytes.ts";
-import { AT_FDCWD, O_RDWR } from "../../ffi/constants.ts";
+import { AT_FDCWD } from "../../ffi/constants.ts";
 import { describeErrno } from "../../ffi/errno.ts";
-import { close, open, redirect } from "../../ffi/files.ts";
 import { writeText } from "../../ffi/io.ts";
 import { detachSession, nameThread, raiseDescriptorLimit } from "../../ffi/process.ts";
 import { setNice } from "../../ffi/scheduling.ts";
@@ -26,11 +25,7 @@ export function prepareToBeDaemon({ schedulingPriority }: Settings): void {
 /** For each process of a pool: takes its name and, unless in the foreground, lets go of the terminal. */
 export function settleIn(tables: Tables): void {
   nameThread("mergerfs");
-  if (tables.words[HEADER.foreground] !== 0) return;
-  detachSession();
-  const nothing = open("/dev/null", O_RDWR);
-  for (const fd of [0, 1, 2]) redirect(nothing, fd);
-  close(nothing);
+  if (tables.words[HEADER.foreground] === 0) detachSession();
 }
 
 /** Calls `end` on the signals that ask a daemon to stop, and `poke` on SIGUSR1. */

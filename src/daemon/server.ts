@@ -1,7 +1,5 @@
 /** The main thread of the process that serves. It takes the tables over, starts the workers, and ends the process. */
-import { F_SETFD, FD_CLOEXEC } from "../../ffi/constants.ts";
 import { EAGAIN } from "../../ffi/errno.ts";
-import { fcntl } from "../../ffi/files.ts";
 import { Futex } from "../../ffi/memory.ts";
 import { exitNow } from "../../ffi/process.ts";
 import { receive, send, untilReadable } from "../../ffi/socket.ts";
@@ -30,7 +28,6 @@ export async function runServer(start: ServerStart): Promise<void> {
   };
   try {
     settleIn(tables);
-    for (const fd of [device, state, channel]) fcntl(fd, F_SETFD, FD_CLOEXEC);
     const unfinished = takeOver(tables, new Device(device));
     const crew = new Crew(tables, start, die);
     crew.start(unfinished);

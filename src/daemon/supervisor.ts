@@ -1,7 +1,7 @@
 /** The process that outlives servers. It never touches a branch or the pool, so nothing can hang it. */
-import { F_SETFD, FD_CLOEXEC, O_PATH } from "../../ffi/constants.ts";
+import { O_PATH } from "../../ffi/constants.ts";
 import { describeErrno, EAGAIN, ECONNRESET } from "../../ffi/errno.ts";
-import { close, fcntl, open } from "../../ffi/files.ts";
+import { close, open } from "../../ffi/files.ts";
 import { Futex } from "../../ffi/memory.ts";
 import { exitNow, kill, reap, SIGKILL } from "../../ffi/process.ts";
 import { hasFailed, isReadable, receive, send, untilReadable } from "../../ffi/socket.ts";
@@ -9,16 +9,7 @@ import { VERSION } from "../config/version.ts";
 import { HEADER, UPGRADE_DONE, UPGRADE_FAILED } from "../fuse/state/layout.ts";
 import { readPublished } from "../fuse/state/published.ts";
 import type { Tables } from "../fuse/state/tables.ts";
-import {
-  becomeSupervisor,
-  descriptorsOf,
-  type Handover,
-  OWN_EXECUTABLE,
-  SAY,
-  type Server,
-  startServer,
-  unpack,
-} from "./handover.ts";
+import { becomeSupervisor, type Handover, OWN_EXECUTABLE, SAY, type Server, startServer, unpack } from "./handover.ts";
 import { DaemonLog } from "./log.ts";
 import { detach } from "./mount.ts";
 import { poolAt } from "./mount_table.ts";
@@ -56,7 +47,6 @@ export class Supervisor {
   async run(): Promise<number> {
     const { words } = this.tables;
     settleIn(this.tables);
-    for (const fd of descriptorsOf(this.handover)) fcntl(fd, F_SETFD, FD_CLOEXEC);
     handleSignals(() => this.#end(), () => this.#beginUpgrade());
     if (words[HEADER.upgrade] > 0) this.#finishUpgrade(UPGRADE_DONE);
     words[HEADER.supervising] = 1;
