@@ -34,7 +34,7 @@ const FUNCTIONS = {
   i32: [
     "access", "close", "fallocate", "fchmod", "fchown", "fcntl", "flock", "fsync", "ftruncate", "ioctl", "linkat",
     "lremovexattr", "lsetxattr", "mkdir", "mknod", "msync", "munmap", "name_to_handle_at", "open", "open_by_handle_at",
-    "renameat2", "rmdir", "statvfs", "statx", "symlink", "umount2", "unlink",
+    "renameat2", "rmdir", "statvfs", "statx", "symlink", "truncate", "umount2", "unlink",
   ],
   i64: [
     "copy_file_range", "getdents64", "lgetxattr", "llistxattr", "lseek", "mmap", "pread", "pwrite", "readlink", "write",
@@ -98,6 +98,7 @@ export const copyFileRange = (from: number, to: number, size: number) => call("c
 export const access = (path: Bytes, mode: number) => call("access", cString(path), mode);
 export const mkdir = (path: Bytes, mode = 0o755) => call("mkdir", cString(path), mode);
 export const mknod = (path: Bytes, mode: number, device = 0) => call("mknod", cString(path), mode, device);
+export const truncate = (path: Bytes, size: number) => call("truncate", cString(path), size);
 export const rmdir = (path: Bytes) => call("rmdir", cString(path));
 export const unlink = (path: Bytes) => call("unlink", cString(path));
 export const symlink = (target: Bytes, path: Bytes) => call("symlink", cString(target), cString(path));
