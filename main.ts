@@ -2,10 +2,7 @@ import { invokedName } from "./ffi/process.ts";
 import { daemonRole } from "./src/daemon/roles.ts";
 
 const role = daemonRole();
-if (role) {
-  await role();
-} else {
-  // Every worker loads this file too, and has no use for the commands.
-  const { runCli } = await import("./src/cli/run.ts");
-  Deno.exit(await runCli(invokedName(), Deno.args));
-}
+if (role === "worker") await import("./src/daemon/entries/worker.ts");
+else if (role === "server") await import("./src/daemon/entries/server.ts");
+else if (role === "supervisor") await import("./src/daemon/entries/supervisor.ts");
+else Deno.exit(await (await import("./src/cli/run.ts")).runCli(invokedName(), Deno.args));

@@ -3,6 +3,7 @@
  *
  * A 64-bit argument must be passed as a bigint: a number makes V8 leave its fast call, which costs ten times as much.
  */
+import { lazyLibrary } from "./lazy_library.ts";
 
 const SYMBOLS = {
   __errno_location: { parameters: [], result: "pointer" },
@@ -55,6 +56,7 @@ const SYMBOLS = {
   memfd_create: { parameters: ["buffer", "u32"], result: "i32" },
   mmap: { parameters: ["pointer", "u64", "i32", "i32", "i32", "i64"], result: "pointer" },
   madvise: { parameters: ["buffer", "u64", "i32"], result: "i32" },
+  malloc_trim: { parameters: ["u64"], result: "i32" },
   futex: { name: "syscall", parameters: ["i64", "u64", "i64", "i64", "buffer"], result: "i32" },
   syscall: { parameters: ["i64", "i64", "i64", "i64"], result: "i32" },
 
@@ -70,9 +72,33 @@ const SYMBOLS = {
   getegid: { parameters: [], result: "u32" },
   gettid: { parameters: [], result: "i32" },
   getpagesize: { parameters: [], result: "i32" },
+
+  posix_spawn: { parameters: ["buffer", "buffer", "buffer", "pointer", "buffer", "buffer"], result: "i32" },
+  posix_spawn_file_actions_init: { parameters: ["buffer"], result: "i32" },
+  posix_spawn_file_actions_adddup2: { parameters: ["buffer", "i32", "i32"], result: "i32" },
+  posix_spawn_file_actions_destroy: { parameters: ["buffer"], result: "i32" },
+  fexecve: { parameters: ["i32", "buffer", "buffer"], result: "i32" },
+  waitpid: { parameters: ["i32", "buffer", "i32"], result: "i32" },
+  _exit: { parameters: ["i32"], result: "void" },
+  kill: { parameters: ["i32", "i32"], result: "i32" },
+  setsid: { parameters: [], result: "i32" },
+  getrlimit: { parameters: ["i32", "buffer"], result: "i32" },
+  setrlimit: { parameters: ["i32", "buffer"], result: "i32" },
+  setpriority: { parameters: ["i32", "i32", "i32"], result: "i32" },
+  sched_getaffinity: { parameters: ["i32", "u64", "buffer"], result: "i32" },
+  sched_setaffinity: { parameters: ["i32", "u64", "buffer"], result: "i32" },
+  socket: { parameters: ["i32", "i32", "i32"], result: "i32" },
+  socketpair: { parameters: ["i32", "i32", "i32", "buffer"], result: "i32" },
+  sendmsg: { parameters: ["i32", "buffer", "i32"], result: "i32" },
+  recvmsg: { parameters: ["i32", "buffer", "i32"], result: "i32" },
+  poll: { parameters: ["buffer", "u64", "i32"], result: "i32" },
+  pollAside: { name: "poll", parameters: ["buffer", "u64", "i32"], result: "i32", nonblocking: true },
+  futexAside: { name: "syscall", parameters: ["i64", "u64", "i64", "i64", "buffer"], result: "i32", nonblocking: true },
+  mount: { parameters: ["buffer", "buffer", "buffer", "u64", "buffer"], result: "i32" },
+  umount2: { parameters: ["buffer", "i32"], result: "i32" },
 } as const;
 
-export const libc: Deno.DynamicLibrary<typeof SYMBOLS>["symbols"] = Deno.dlopen("libc.so.6", SYMBOLS).symbols;
+export const libc: Deno.DynamicLibrary<typeof SYMBOLS>["symbols"] = lazyLibrary("libc.so.6", SYMBOLS);
 
 /** errno is per thread, and so is each instance of this module. */
 const errno = new Int32Array(Deno.UnsafePointerView.getArrayBuffer(libc.__errno_location()!, 4));

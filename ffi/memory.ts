@@ -2,7 +2,6 @@
 import { NATIVE } from "./architecture.ts";
 import { allocate, type Bytes, cString } from "./bytes.ts";
 import { addressOf, checked, describeErrno, lastFailure, libc } from "./libc.ts";
-import { processLibc } from "./libc_process.ts";
 
 export const MFD_CLOEXEC = 1;
 export const PROT_READ = 1;
@@ -58,6 +57,11 @@ export function findMapping(description: string): ArrayBuffer {
   return Deno.UnsafePointerView.getArrayBuffer(Deno.UnsafePointer.create(BigInt(address))!, Number(length));
 }
 
+/** Gives the system back the memory that this process's allocator has freed. Starting up leaves several megabytes. */
+export function trimAllocator(): void {
+  libc.malloc_trim(0n);
+}
+
 /** Gives whole pages of a shared mapping back to the system. They read as zeros afterwards. */
 export function discardPages(pages: Bytes): void {
   libc.madvise(pages, BigInt(pages.length), MADV_REMOVE);
@@ -94,7 +98,7 @@ export class Futex {
 
   /** The same with no time limit, and with the event loop running meanwhile. */
   async waitAside(expected: number): Promise<void> {
-    await processLibc().futexAside(SYS_FUTEX, this.#address, BigInt(FUTEX_WAIT), BigInt(expected), null);
+    await libc.futexAside(SYS_FUTEX, this.#address, BigInt(FUTEX_WAIT), BigInt(expected), null);
   }
 
   wake(sleepers = 0x7fffffff): void {

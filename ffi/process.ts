@@ -4,7 +4,6 @@ import { allocate, type Bytes, cString } from "./bytes.ts";
 import { EINTR, type Failure } from "./errno.ts";
 import { readText } from "./io.ts";
 import { addressOf, checked, libc } from "./libc.ts";
-import { processLibc } from "./libc_process.ts";
 
 export const SIGKILL = 9;
 export const SIGUSR1 = 10;
@@ -49,19 +48,18 @@ export function spawn(
   environment: Record<string, string>,
   descriptors: readonly (readonly [number, number])[],
 ): number {
-  const c = processLibc();
   const actions = allocate(SPAWN_ACTIONS_SIZE);
   const pid = allocate(4);
-  c.posix_spawn_file_actions_init(actions);
-  for (const [ours, theirs] of descriptors) c.posix_spawn_file_actions_adddup2(actions, ours, theirs);
-  const error = c.posix_spawn(pid, cString(path), actions, null, stringVector(args), environmentVector(environment));
-  c.posix_spawn_file_actions_destroy(actions);
+  libc.posix_spawn_file_actions_init(actions);
+  for (const [ours, theirs] of descriptors) libc.posix_spawn_file_actions_adddup2(actions, ours, theirs);
+  const error = libc.posix_spawn(pid, cString(path), actions, null, stringVector(args), environmentVector(environment));
+  libc.posix_spawn_file_actions_destroy(actions);
   return error === 0 ? new Int32Array(pid.buffer)[0] : -error;
 }
 
 /** Turns this process into the open executable. It returns only on failure. */
 export function replaceProcess(executable: number, args: string[], environment: Record<string, string>): Failure {
-  return checked(processLibc().fexecve(executable, stringVector(args), environmentVector(environment)));
+  return checked(libc.fexecve(executable, stringVector(args), environmentVector(environment)));
 }
 
 /** A descriptor that becomes readable once every thread of the process is gone. */
@@ -73,24 +71,24 @@ export function watchProcess(pid: number): number {
 export function reap(pid: number): string | null {
   const status = allocate(4);
   let result: number;
-  do result = checked(processLibc().waitpid(pid, status, 0)); while (result === -EINTR);
+  do result = checked(libc.waitpid(pid, status, 0)); while (result === -EINTR);
   if (result < 0) return null;
   return status[0] & 0x7f ? `signal ${status[0] & 0x7f}` : `status ${status[1]}`;
 }
 
 export function kill(pid: number, signal: number): void {
-  processLibc().kill(pid, signal);
+  libc.kill(pid, signal);
 }
 
 /** Ends the process from any thread, without waiting for the others. */
 export function exitNow(code: number): never {
-  processLibc()._exit(code);
+  libc._exit(code);
   throw new Error("_exit returned");
 }
 
 /** Leaves the terminal and the session of whoever started us. */
 export function detachSession(): void {
-  processLibc().setsid();
+  libc.setsid();
 }
 
 /** Names this thread. The main thread's name is the process's in `ps` and `pidof`. */
@@ -106,13 +104,12 @@ export function threadId(): number {
 
 /** Raises the limit on open files to `wanted`, or as near as is allowed. */
 export function raiseDescriptorLimit(wanted: number): void {
-  const c = processLibc();
   const limit = allocate(16);
   const values = new BigUint64Array(limit.buffer);
-  c.getrlimit(RLIMIT_NOFILE, limit);
+  libc.getrlimit(RLIMIT_NOFILE, limit);
   const hard = values[1];
   values.fill(hard > wanted ? hard : BigInt(wanted));
-  if (c.setrlimit(RLIMIT_NOFILE, limit) === 0) return;
+  if (libc.setrlimit(RLIMIT_NOFILE, limit) === 0) return;
   values.fill(hard);
-  c.setrlimit(RLIMIT_NOFILE, limit);
+  libc.setrlimit(RLIMIT_NOFILE, limit);
 }

@@ -3,7 +3,6 @@ import { NATIVE } from "./architecture.ts";
 import { allocate } from "./bytes.ts";
 import type { Status } from "./errno.ts";
 import { checked, libc } from "./libc.ts";
-import { processLibc } from "./libc_process.ts";
 
 export const PRIO_PROCESS = 0;
 export const IOPRIO_WHO_PROCESS = 1;
@@ -11,13 +10,13 @@ const CPU_SET_BYTES = 128;
 
 /** Sets this thread's nice value. Threads and processes that it starts inherit it. */
 export function setNice(value: number): Status {
-  return checked(processLibc().setpriority(PRIO_PROCESS, 0, value));
+  return checked(libc.setpriority(PRIO_PROCESS, 0, value));
 }
 
 /** The processors that this process may use. */
 export function allowedProcessors(): number[] {
   const mask = allocate(CPU_SET_BYTES);
-  processLibc().sched_getaffinity(Deno.pid, BigInt(mask.length), mask);
+  libc.sched_getaffinity(Deno.pid, BigInt(mask.length), mask);
   const all = Array.from({ length: mask.length * 8 }, (_, cpu) => cpu);
   return all.filter((cpu) => mask[cpu >> 3] & (1 << (cpu & 7)));
 }
@@ -26,7 +25,7 @@ export function allowedProcessors(): number[] {
 export function pinThread(processors: readonly number[]): Status {
   const mask = allocate(CPU_SET_BYTES);
   for (const cpu of processors) mask[cpu >> 3] |= 1 << (cpu & 7);
-  return checked(processLibc().sched_setaffinity(0, BigInt(mask.length), mask));
+  return checked(libc.sched_setaffinity(0, BigInt(mask.length), mask));
 }
 
 /** A thread's I/O class and level in one number, or a failure. */

@@ -2,8 +2,7 @@
 import { allocate, type Bytes, decodeName, encodeName } from "./bytes.ts";
 import { EINTR, type Failure, type Status } from "./errno.ts";
 import { close } from "./files.ts";
-import { addressOf, checked, describeErrno } from "./libc.ts";
-import { processLibc } from "./libc_process.ts";
+import { addressOf, checked, describeErrno, libc } from "./libc.ts";
 
 export const AF_UNIX = 1;
 export const SOCK_DGRAM = 2;
@@ -68,7 +67,7 @@ function envelopeOf(text: string, withControl: boolean): Envelope {
 /** Two connected sockets that keep messages apart. */
 export function socketPair(): [number, number] {
   const pair = allocate(8);
-  const status = checked(processLibc().socketpair(AF_UNIX, SOCK_SEQPACKET | SOCK_CLOEXEC, 0, pair));
+  const status = checked(libc.socketpair(AF_UNIX, SOCK_SEQPACKET | SOCK_CLOEXEC, 0, pair));
   if (status < 0) throw new Error(`cannot make a socket: ${describeErrno(status)}`);
   const [first, second] = new Int32Array(pair.buffer);
   return [first, second];
@@ -82,7 +81,7 @@ export function send(socket: number, text: string, fd = -1): Status {
   view.setInt32(CONTROL + cmsghdr.cmsg_type, SCM_RIGHTS, true);
   view.setInt32(CONTROL + cmsghdr.sizeof, fd, true);
   let sent: number;
-  do sent = checked(processLibc().sendmsg(socket, bytes, MSG_NOSIGNAL)); while (sent === -EINTR);
+  do sent = checked(libc.sendmsg(socket, bytes, MSG_NOSIGNAL)); while (sent === -EINTR);
   return Math.min(sent, 0);
 }
 
@@ -96,7 +95,7 @@ export interface Message {
 export function receive(socket: number, wait: boolean): Message | null | Failure {
   const { bytes, view } = new Envelope(MAX_TEXT, true);
   let length: number;
-  do length = checked(processLibc().recvmsg(socket, bytes, MSG_CMSG_CLOEXEC | (wait ? 0 : MSG_DONTWAIT))); while (
+  do length = checked(libc.recvmsg(socket, bytes, MSG_CMSG_CLOEXEC | (wait ? 0 : MSG_DONTWAIT))); while (
     length === -EINTR
   );
   if (length <= 0) return length === 0 ? null : length;
@@ -109,38 +108,40 @@ export function receive(socket: number, wait: boolean): Message | null | Failure
 
 /** Sends one datagram to a named socket, without ever blocking. A leading `@` names an abstract socket. */
 export function sendDatagram(path: string, text: string): Status {
-  const socket = checked(processLibc().socket(AF_UNIX, SOCK_DGRAM | SOCK_CLOEXEC, 0));
+  const socket = checked(libc.socket(AF_UNIX, SOCK_DGRAM | SOCK_CLOEXEC, 0));
   if (socket < 0) return socket;
   const envelope = envelopeOf(text, false);
   const name = encodeName(path.replace(/^@/, "\0")).subarray(0, sockaddr_un.sizeof - sockaddr_un.sun_path);
   envelope.view.setUint16(ADDRESS + sockaddr_un.sun_family, AF_UNIX, true);
   envelope.bytes.set(name, ADDRESS + sockaddr_un.sun_path);
   envelope.point(msghdr.msg_name, ADDRESS, sockaddr_un.sun_path + name.length);
-  const sent = checked(processLibc().sendmsg(socket, envelope.bytes, MSG_DONTWAIT | MSG_NOSIGNAL));
+  const sent = checked(libc.sendmsg(socket, envelope.bytes, MSG_DONTWAIT | MSG_NOSIGNAL));
   close(socket);
   return Math.min(sent, 0);
 }
 
+const poll = allocate(pollfd.sizeof);
+const pollWords = new Int32Array(poll.buffer);
+
+/** The next call overwrites it. */
 function pollRequest(fd: number): Bytes {
-  const request = allocate(pollfd.sizeof);
-  const view = new DataView(request.buffer);
-  view.setInt32(pollfd.fd, fd, true);
-  view.setInt16(pollfd.events, POLLIN, true);
-  return request;
+  pollWords[pollfd.fd >> 2] = fd;
+  pollWords[pollfd.events >> 2] = POLLIN;
+  return poll;
 }
 
 /** Whether a read would return at once, after waiting for at most `milliseconds`. */
 export function isReadable(fd: number, milliseconds = 0): boolean {
-  return processLibc().poll(pollRequest(fd), 1n, milliseconds) > 0;
+  return libc.poll(pollRequest(fd), 1n, milliseconds) > 0;
 }
 
 /** Whether a descriptor is in error, as the FUSE device is once its mount is gone. */
 export function hasFailed(fd: number): boolean {
   const request = pollRequest(fd);
-  return processLibc().poll(request, 1n, 0) > 0 && (request[pollfd.revents] & POLLERR) !== 0;
+  return libc.poll(request, 1n, 0) > 0 && (request[pollfd.revents] & POLLERR) !== 0;
 }
 
 /** Waits, with the event loop running, until a read would return at once or a signal came. */
 export async function untilReadable(fd: number, milliseconds = -1): Promise<void> {
-  await processLibc().pollAside(pollRequest(fd), 1n, milliseconds);
+  await libc.pollAside(pollRequest(fd).slice(), 1n, milliseconds);
 }

@@ -5,7 +5,7 @@
  */
 import { dirname, resolve } from "node:path";
 import { CACHE, capture, ROOT } from "../project.ts";
-import { pack } from "./pack.ts";
+import { pack, type Programs } from "./pack.ts";
 
 /** V8's flags in every process and Worker of the executable. */
 export const V8_FLAGS: readonly string[] = [
@@ -13,16 +13,24 @@ export const V8_FLAGS: readonly string[] = [
   "--max-semi-space-size=1",
 ];
 
+const ROLES = ["worker", "server", "supervisor"];
+
 /** Marks a failed download of the runtime, so that the builds that follow do not wait for the same failure. */
 const NO_RUNTIME = `${CACHE}/no-compile-runtime`;
 const RETRY_RUNTIME_AFTER_MS = 24 * 60 * 60 * 1000;
 const COMPILE_LIMIT_MS = 90_000;
 
 /** Bundles a module and all that it imports. */
-export async function bundle(entry: string): Promise<string> {
+export async function bundle(entry: string, leftOut: readonly string[] = []): Promise<string> {
   // Not minified: that saves 2 ms of parsing and costs the names in stack traces and profiles, and `--keep-names`
   // brings them back by redefining a property each time that a named closure is made, on the request path too.
-  const code = await capture([Deno.execPath(), "bundle", "--quiet", entry], { cwd: ROOT });
+  const code = await capture([
+    Deno.execPath(),
+    "bundle",
+    "--quiet",
+    ...leftOut.map((path) => `--external=${path}`),
+    entry,
+  ], { cwd: ROOT });
   const builtIn = /^import [^;]*?"(node:[^"]+)";$/m.exec(code)?.[1];
   if (builtIn) {
     throw new Error(
@@ -32,6 +40,22 @@ export async function bundle(entry: string): Promise<string> {
   }
   // The bundler labels each dependency with its path in the builder's cache, which does not belong in a release.
   return code.replace(/(\.\.\/)+[^"\n]*?\/npm\/[^/]+\//g, "npm:");
+}
+
+/** A program for each role, so that no thread of a daemon spends time and memory on parsing what it never runs. */
+async function bundleRoles(entry: string): Promise<Programs> {
+  const entries = ROLES.map((role) => `./src/daemon/entries/${role}.ts`);
+  const [commands, ...roles] = await Promise.all([bundle(entry, entries), ...entries.map((path) => bundle(path))]);
+  const [worker, server, supervisor] = roles.map(restoreConstants);
+  return { commands, worker, server, supervisor };
+}
+
+/**
+ * The bundler turns every top-level `const` into a `var`, which V8 must read again at each use. This turns back those
+ * that are named as constants, classes and C structs are. One that is assigned to would fail the first test.
+ */
+function restoreConstants(code: string): string {
+  return code.replace(/^var (?=([A-Z]\w*|\w+_\w+|libc|errno|statx|statfs|dirent64) = )/gm, "const ");
 }
 
 /** Runs `deno compile`, for another architecture if `target` names one. False if its runtime cannot be downloaded. */
@@ -63,13 +87,14 @@ export async function compile(code: string, output: string, target?: string): Pr
  */
 export async function build(entry: string = `${ROOT}/main.ts`): Promise<string> {
   const output = resolve(ROOT, Deno.env.get("MERGERFS_OUTPUT") ?? "dist/mergerfs");
-  const code = await bundle(entry);
   await Deno.mkdir(dirname(output), { recursive: true });
   const staging = await Deno.makeTempDir({ dir: dirname(output), prefix: ".build-" });
   try {
     const staged = `${staging}/mergerfs`;
-    const compiled = await compile(code, staged);
-    if (!compiled) await Deno.writeFile(staged, pack(await Deno.readFile(Deno.execPath()), code, V8_FLAGS));
+    const compiled = await compile(await bundle(entry), staged);
+    if (!compiled) {
+      await Deno.writeFile(staged, pack(await Deno.readFile(Deno.execPath()), await bundleRoles(entry), V8_FLAGS));
+    }
     await Deno.chmod(staged, 0o755);
     await smokeTest(staged);
     await Deno.rename(staged, output);

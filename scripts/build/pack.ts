@@ -34,15 +34,25 @@ const SYMBOL = { size: 24, st_name: 0 };
 const encode = (text: string): Uint8Array => new TextEncoder().encode(text);
 const roundUp = (n: number): number => Math.ceil(n / PAGE) * PAGE;
 
-/** Returns an executable that runs `bundle`, an ES module with no imports, with all permissions. */
-export function pack(deno: Uint8Array, bundle: string, v8Flags: readonly string[]): Uint8Array {
+/** ES modules with no imports. The first word of MERGERFS_ROLE picks one, and Workers run their own. */
+export type Programs = Record<"commands" | "worker" | "server" | "supervisor", string>;
+
+/** Returns an executable that runs one of the programs, with all permissions. */
+export function pack(deno: Uint8Array, programs: Programs, v8Flags: readonly string[]): Uint8Array {
   const elf = new Elf(deno);
   if (elf.u16(HEADER.e_machine) !== EM_X86_64) {
     throw new Error("Packing offline works on x86_64 only. Build where `deno compile` can download its runtime.");
   }
-  const program = encode(asFunction(bundle));
+  const places: Record<string, [number, number]> = {};
+  let code = "";
+  for (const [name, bundle] of Object.entries(programs)) {
+    const text = asFunction(bundle);
+    places[name] = [deno.length + encode(code).length, encode(text).length];
+    code += text;
+  }
+  const program = encode(code);
   const argv = ["deno", "eval", "--no-config", "--no-lock", "--ext=mjs", `--v8-flags=${v8Flags.join(",")}`];
-  argv.push(bootstrap(deno.length, program.length));
+  argv.push(bootstrap(places));
 
   // The table of segments has no room for one more, but nothing needs the notes, and they come last.
   const segments = elf.table(elf.u64(HEADER.e_phoff), elf.u16(HEADER.e_phnum), SEGMENT.size);
@@ -81,15 +91,17 @@ function asFunction(bundle: string): string {
 }
 
 /** The script that Deno is told to run. A Worker runs only its `load` part, which the bundle sees as its own URL. */
-function bootstrap(offset: number, length: number): string {
-  const load = `await (0, eval)((() => {
-    const exe = Deno.openSync("/proc/self/exe"), code = new Uint8Array(${length});
-    exe.seekSync(${offset}, Deno.SeekMode.Start);
+function bootstrap(places: Record<string, [number, number]>): string {
+  const load = (place: string): string =>
+    `await (0, eval)((([offset, length]) => {
+    const exe = Deno.openSync("/proc/self/exe"), code = new Uint8Array(length);
+    exe.seekSync(offset, Deno.SeekMode.Start);
     for (let at = 0; at < code.length;) at += exe.readSync(code.subarray(at)) ?? Deno.exit(126);
     exe.close();
     return new TextDecoder().decode(code);
-  })())`;
-  const workerUrl = `data:text/javascript,${encodeURIComponent(`${load}(import.meta)`.replace(/\s+/g, " "))}`;
+  })(${place}))`;
+  const worker = `${load(JSON.stringify(places.worker))}(import.meta)`;
+  const workerUrl = `data:text/javascript,${encodeURIComponent(worker.replace(/\s+/g, " "))}`;
   return `
     const strings = (name) => Deno.readTextFileSync("/proc/self/" + name).split("\\0").slice(0, -1);
     Object.defineProperty(Deno, "args", { value: strings("cmdline").slice(1) });
@@ -101,7 +113,8 @@ function bootstrap(offset: number, length: number): string {
       if (at > 0 && !/^(DENO|NODE|OTEL)_/.test(variable)) Deno.env.set(variable.slice(0, at), variable.slice(at + 1));
     }
     Object.defineProperty(Deno, "noColor", { value: Boolean(Deno.env.get("NO_COLOR")) });
-    ${load}({ main: true, url: ${JSON.stringify(workerUrl)} });`;
+    const places = ${JSON.stringify(places)}, role = Deno.env.get("MERGERFS_ROLE")?.split(" ")[0];
+    ${load("places[role] ?? places.commands")}({ main: true, url: ${JSON.stringify(workerUrl)} });`;
 }
 
 /** Machine code, after the strings that it needs, that lays a new `argc`, `argv` and `environ` on the stack. */

@@ -60,13 +60,13 @@ export class Crew {
 
   /** Starts a worker for each request that a dead server left, and as many more as are always kept. */
   start(unfinished: number[]): void {
-    for (const index of unfinished) this.launch(this.slots[index]);
+    for (const index of unfinished) this.#launch(this.slots[index]);
     this.keepUp(readPublished(this.tables).settings);
   }
 
   keepUp(settings: Settings): void {
     const living = this.tables.words[HEADER.slotsUsed] - this.count(ACTIVITY.vacant);
-    this.add(workersKept(settings) - living);
+    this.#add(workersKept(settings) - living);
   }
 
   /** Gets more workers to read: parked ones first, and then new ones as long as there are slots. */
@@ -74,19 +74,19 @@ export class Crew {
     const parked = Math.min(wanted, this.count(ACTIVITY.parked));
     Atomics.store(this.tables.words, HEADER.readersWanted, parked);
     if (parked > 0) this.#call.signal(parked);
-    else this.add(wanted);
+    else this.#add(wanted);
   }
 
-  add(workers: number): void {
-    for (let slot; workers > 0 && (slot = this.vacancy()); workers--) this.launch(slot);
+  #add(workers: number): void {
+    for (let slot; workers > 0 && (slot = this.#vacancy()); workers--) this.#launch(slot);
   }
 
-  vacancy(): Slot | undefined {
+  #vacancy(): Slot | undefined {
     return this.slots.find((slot) => slot.get(SLOT.activity) === ACTIVITY.vacant);
   }
 
   /** The worker first serves the request that is in its slot, if there is one. */
-  launch(slot: Slot): void {
+  #launch(slot: Slot): void {
     const { words, memory } = this.tables;
     slot.set(SLOT.activity, ACTIVITY.starting);
     words[HEADER.slotsUsed] = Math.max(words[HEADER.slotsUsed], slot.index + 1);

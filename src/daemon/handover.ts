@@ -8,10 +8,10 @@ import { createMemoryFile } from "../../ffi/memory.ts";
 import { commandLine, replaceProcess, spawn, watchProcess } from "../../ffi/process.ts";
 import { socketPair } from "../../ffi/socket.ts";
 import { namesIn } from "../union/entries.ts";
+import { ROLE_VARIABLE } from "./roles.ts";
 
 const STDERR = 2;
 
-export const ROLE_VARIABLE = "MERGERFS_ROLE";
 export const OWN_EXECUTABLE = "/proc/self/exe";
 
 /** The descriptors that a server starts with. */

@@ -2,7 +2,7 @@
 import { O_PATH } from "../../ffi/constants.ts";
 import { describeErrno, EAGAIN, ECONNRESET } from "../../ffi/errno.ts";
 import { close, open } from "../../ffi/files.ts";
-import { Futex } from "../../ffi/memory.ts";
+import { Futex, trimAllocator } from "../../ffi/memory.ts";
 import { exitNow, kill, reap, SIGKILL } from "../../ffi/process.ts";
 import { hasFailed, isReadable, receive, send, untilReadable } from "../../ffi/socket.ts";
 import { VERSION } from "../config/version.ts";
@@ -50,6 +50,7 @@ export class Supervisor {
     handleSignals(() => this.#end(), () => this.#beginUpgrade());
     if (words[HEADER.upgrade] > 0) this.#finishUpgrade(UPGRADE_DONE);
     words[HEADER.supervising] = 1;
+    trimAllocator();
     for (;;) {
       await this.#listen();
       if (this.#ending || hasFailed(this.handover.device)) return 0;

@@ -1,11 +1,11 @@
-import { Futex } from "../../ffi/memory.ts";
+import { Futex, trimAllocator } from "../../ffi/memory.ts";
 import { isReadable } from "../../ffi/socket.ts";
-import { Health, HEALTH_WORDS } from "../branches/health.ts";
+import { Backlog } from "../fuse/state/backlog.ts";
 import { Claims } from "../fuse/state/claims.ts";
-import { HEADER, HEALTH, MAX_WORKERS } from "../fuse/state/layout.ts";
+import { HEADER, MAX_WORKERS } from "../fuse/state/layout.ts";
 import { Links } from "../fuse/state/links.ts";
 import { type Published, readPublished } from "../fuse/state/published.ts";
-import { ACTIVITY, PHASE, SLOT, type Slot } from "../fuse/state/slot.ts";
+import { ACTIVITY, healthOf, PHASE, SLOT, type Slot } from "../fuse/state/slot.ts";
 import type { Tables } from "../fuse/state/tables.ts";
 import type { Log } from "../union/pool.ts";
 import type { Crew } from "./crew.ts";
@@ -16,6 +16,8 @@ const START_AFTER_MILLISECONDS = 20;
 const SLOW_MILLISECONDS = 200;
 /** A disk that spins up is slow too, and not worth a word. */
 const REPORT_MILLISECONDS = 30_000;
+/** With this many workers stuck in slow branches, further requests for those wait in the backlog. */
+const MOST_STUCK = 16;
 /** With nothing in hand for this many ticks, it sleeps until a worker has a request. */
 const IDLE_TICKS = 20;
 
@@ -26,6 +28,8 @@ export class Watchdog {
   readonly #since = new Float64Array(MAX_WORKERS);
   /** The branches that are slow, and whether that has been logged. */
   readonly #troubled = new Map<number, boolean>();
+  readonly #backlog: Backlog;
+  #lastRetry = 0;
   #published: Published & { version: number };
 
   constructor(
@@ -35,15 +39,18 @@ export class Watchdog {
     private readonly log: Log,
   ) {
     this.#published = readPublished(tables);
+    this.#backlog = new Backlog(tables);
   }
 
   async run(): Promise<never> {
     const { words } = this.tables;
     const asleep = new Futex(words, HEADER.watchdogAsleep);
-    for (let idle = 0;;) {
+    for (let idle = 0, trimmedAt = 0;;) {
       await new Promise((resolve) => setTimeout(resolve, TICK_MILLISECONDS));
       idle = this.#look(performance.now()) ? 0 : idle + 1;
       if (idle < IDLE_TICKS) continue;
+      if (trimmedAt !== words[HEADER.slotsUsed]) trimAllocator();
+      trimmedAt = words[HEADER.slotsUsed];
       Atomics.store(words, HEADER.watchdogAsleep, 1);
       if (!this.crew.isBusy) await asleep.waitAside(1);
       words[HEADER.watchdogAsleep] = idle = 0;
@@ -57,7 +64,7 @@ export class Watchdog {
       this.#published = readPublished(this.tables);
       crew.keepUp(this.#published.settings);
     }
-    let [active, stuck, shortestWait] = [false, 0, Infinity];
+    let [active, stuck, slow, shortestWait] = [false, 0, 0, Infinity];
     let waits: Map<number, number> | undefined;
     for (let index = 0; index < words[HEADER.slotsUsed]; index++) {
       const slot = crew.slots[index];
@@ -71,12 +78,28 @@ export class Watchdog {
       shortestWait = Math.min(shortestWait, waited);
       stuck++;
       if (branch >= 0 && waited >= SLOW_MILLISECONDS) {
+        slow++;
         (waits ??= new Map()).set(branch, Math.max(waited, waits.get(branch) ?? 0));
       }
     }
     if (waits || this.#troubled.size > 0) this.#judge(waits ?? new Map());
     if (stuck > 0 && shortestWait > 0 && words[HEADER.readers] === 0) this.#relieve(stuck, shortestWait);
-    return active;
+    words[HEADER.crowded] = Number(slow >= MOST_STUCK);
+    return this.#tendBacklog(now) || active;
+  }
+
+  /** Returns whether any request is in the backlog. */
+  #tendBacklog(now: number): boolean {
+    const { crew, tables: { words } } = this;
+    if (this.#backlog.isEmpty) return false;
+    if (words[HEADER.crowded] === 0 || now - this.#lastRetry >= SLOW_MILLISECONDS) {
+      this.#backlog.retryAll();
+      this.#lastRetry = now;
+    }
+    // A worker that has had its request for a tick is stuck; any other will look at the backlog next.
+    const atWork = crew.slots.some((slot, i) => slot.get(SLOT.activity) === ACTIVITY.busy && this.#since[i] === now);
+    if (this.#backlog.hasReady && !atWork && crew.count(ACTIVITY.starting) === 0) crew.reinforce(1);
+    return true;
   }
 
   /** Every worker is stuck. If requests are waiting, others must read them. */
@@ -90,7 +113,7 @@ export class Watchdog {
   #judge(waits: Map<number, number>): void {
     const { settings: { branchTimeout }, knownPaths } = this.#published;
     for (const id of new Set([...waits.keys(), ...this.#troubled.keys()])) {
-      const health = new Health(this.tables.words.subarray(HEALTH, HEALTH + HEALTH_WORDS), id);
+      const health = healthOf(this.tables, id);
       const waited = waits.get(id) ?? 0;
       const stalled = branchTimeout > 0 && waited >= branchTimeout * 1000;
       const reported = this.#troubled.get(id) ?? false;
@@ -110,27 +133,17 @@ export class Watchdog {
   }
 
   /**
-   * Gives a stuck request that has changed nothing to a new worker, which leaves the branch out. Its caller holds the
+   * Gives a stuck request that has changed nothing to another worker, which leaves the branch out. Its caller holds the
    * kernel's lock on a directory, and everybody else would queue behind that.
    */
   #revoke(stuck: Slot, branch: number, stalled: boolean): void {
-    const { tables, crew } = this;
+    const { tables } = this;
     const isRevocable = (): boolean =>
       stuck.get(SLOT.branch) === branch + 1 && stuck.requestLength > 0 &&
       (stuck.get(SLOT.phase) === PHASE.urgent || (stalled && stuck.get(SLOT.phase) === PHASE.revocable));
-    // The last slots are kept for the requests that need no stuck branch.
-    const heir = isRevocable() ? crew.vacancy() : undefined;
-    if (!heir || heir.index >= MAX_WORKERS * 7 / 8) return;
-    const revoked = tables.locked(() => {
-      if (!isRevocable()) return false;
-      heir.request.set(stuck.request.subarray(4, stuck.requestLength), 4);
-      tables.words[HEADER.slotsUsed] = Math.max(tables.words[HEADER.slotsUsed], heir.index + 1);
-      heir.set(SLOT.isTmpfile, stuck.get(SLOT.isTmpfile));
-      tables.set(heir.requestAt, stuck.requestLength);
-      stuck.note(SLOT.phase, PHASE.revoked);
-      new Claims(tables, new Links(tables), stuck).releasePaths();
-      return true;
+    if (!isRevocable()) return;
+    tables.locked(() => {
+      if (isRevocable() && this.#backlog.add(stuck, true)) new Claims(tables, new Links(tables), stuck).releasePaths();
     });
-    if (revoked) crew.launch(heir);
   }
 }

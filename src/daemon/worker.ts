@@ -8,6 +8,7 @@ import { Context, type Holder } from "../fuse/context.ts";
 import { Device } from "../fuse/device.ts";
 import { Dispatcher } from "../fuse/dispatcher.ts";
 import { helpFetch } from "../fuse/fetching.ts";
+import { Backlog } from "../fuse/state/backlog.ts";
 import { HEADER } from "../fuse/state/layout.ts";
 import { ACTIVITY, SLOT, Slot, slotAt } from "../fuse/state/slot.ts";
 import { Tables } from "../fuse/state/tables.ts";
@@ -56,6 +57,7 @@ export function runWorker({ mapping, index, device, channel }: WorkerStart): voi
 function serve(c: Context, dispatcher: Dispatcher, mostReaders: number): void {
   const { slot, device, tables: { words } } = c;
   const watchdog = new Futex(words, HEADER.watchdogAsleep);
+  const backlog = new Backlog(c.tables);
   const activity = slot.at + SLOT.activity;
   for (;;) {
     if (slot.requestLength !== 0) {
@@ -67,6 +69,7 @@ function serve(c: Context, dispatcher: Dispatcher, mostReaders: number): void {
       words[slot.at + SLOT.served]++;
       dispatcher.serve();
     }
+    if (backlog.hasReady && backlog.takeInto(slot)) continue;
     if (Atomics.add(words, HEADER.readers, 1) >= mostReaders) {
       Atomics.sub(words, HEADER.readers, 1);
       if (!park(c)) return;

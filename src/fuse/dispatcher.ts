@@ -8,9 +8,10 @@ import { CONTROL_OPERATIONS } from "./control/file.ts";
 import { resumeJob } from "./moving/job.ts";
 import { OPERATIONS, REVOCABLE } from "./operations/table.ts";
 import { tmpfile } from "./operations/open.ts";
+import { Backlog } from "./state/backlog.ts";
 import { HEADER } from "./state/layout.ts";
 import { CONTROL_NODE } from "./state/node_record.ts";
-import { PHASE, Revoked, SLOT, slotAt } from "./state/slot.ts";
+import { Deferred, PHASE, Revoked, SLOT, slotAt } from "./state/slot.ts";
 import { describeRequest } from "./trace.ts";
 
 /** A request that has been in hand at this many deaths is taken to be their cause. */
@@ -59,6 +60,7 @@ export class Dispatcher {
     if (slot.get(SLOT.phase) !== PHASE.answered) {
       if (!revocable) slot.set(SLOT.phase, PHASE.committed);
       const result = this.#attempt(slot.get(SLOT.isTmpfile) ? tmpfile : operation, revocable);
+      slot.wary = false;
       slot.callingNothing();
       c.tables.lock();
       c.claims.release();
@@ -87,6 +89,7 @@ export class Dispatcher {
       pool.caller.set(request.header(fuse_in_header.uid), request.header(fuse_in_header.gid), pid);
       pool.repeating = attempts > 0;
       pool.faulted = null;
+      slot.wary = attempts === 0 && c.tables.words[HEADER.crowded] !== 0;
       if (reachesByPath) pool.caller.useDaemon();
       if (reachesByPath && this.#isOurThread(pid)) return this.#refuseLoop();
       if (pool.settings.proxyIoprio || this.#ioPriority !== 0) {
@@ -99,10 +102,18 @@ export class Dispatcher {
       c.tables.abandonChange();
       c.nodes.leftovers.length = 0;
       if (error instanceof Revoked) return -EIO;
+      if (error instanceof Deferred) return this.#defer();
       const cause = error instanceof Error ? error.stack : error;
       c.pool.log.warn(`${describeRequest(request, -EIO)}: this is a bug, please report it: ${cause}`, "bug");
     }
     c.tables.locked(() => c.claims.thaw());
+    return -EIO;
+  }
+
+  #defer(): number {
+    const { tables, slot } = this.c;
+    const backlog = new Backlog(tables);
+    tables.locked(() => slot.get(SLOT.phase) === PHASE.revoked || backlog.add(slot, false));
     return -EIO;
   }
 

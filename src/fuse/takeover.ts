@@ -2,18 +2,18 @@
 import { close } from "../../ffi/files.ts";
 import { OPCODES } from "../../ffi/fuse_protocol.ts";
 import { statOf } from "../../ffi/stat.ts";
-import { Health, HEALTH_WORDS } from "../branches/health.ts";
 import type { Device } from "./device.ts";
 import { closeBoard } from "./fetching.ts";
 import { Request } from "./request.ts";
+import { Backlog } from "./state/backlog.ts";
 import { Claims } from "./state/claims.ts";
 import { Handles } from "./state/handles.ts";
-import { HEADER, HEALTH } from "./state/layout.ts";
+import { HEADER } from "./state/layout.ts";
 import { Links } from "./state/links.ts";
 import { HELD, NODE } from "./state/node_record.ts";
 import { Nodes } from "./state/nodes.ts";
 import { readPublished } from "./state/published.ts";
-import { ACTIVITY, PHASE, SLOT, Slot } from "./state/slot.ts";
+import { ACTIVITY, healthOf, PHASE, SLOT, Slot } from "./state/slot.ts";
 import type { Tables } from "./state/tables.ts";
 
 /** Makes the tables sound, and returns the slots whose requests are still to be answered. */
@@ -21,11 +21,14 @@ export function takeOver(tables: Tables, device: Device): number[] {
   const { words } = tables;
   tables.repair();
   words[HEADER.epoch]++;
-  for (const word of [HEADER.stopping, HEADER.readers, HEADER.readersWanted, HEADER.watchdogAsleep]) words[word] = 0;
+  for (const word of [HEADER.stopping, HEADER.crowded, HEADER.readers, HEADER.readersWanted, HEADER.watchdogAsleep]) {
+    words[word] = 0;
+  }
   readPublished(tables).knownPaths.forEach((_, id) => {
-    const health = new Health(words.subarray(HEALTH, HEALTH + HEALTH_WORDS), id);
+    const health = healthOf(tables, id);
     health.slow = health.stalled = false;
   });
+  new Backlog(tables).retryAll();
 
   const unfinished: number[] = [];
   for (let index = 0; index < words[HEADER.slotsUsed]; index++) {

@@ -58,6 +58,8 @@ export const HEADER = {
   supervising: 26,
   /** The epoch of the last server whose workers were let at the requests. */
   admittedEpoch: 27,
+  /** So many workers are stuck that no more may call a slow branch. */
+  crowded: 28,
   lock: 32,
   undoLength: 33,
   claimWaiters: 34,
@@ -69,6 +71,7 @@ export const HEADER = {
   inodesIndex: 52,
   heapTop: 56,
   oldestRemembered: 57,
+  backlog: 60,
   readers: 64,
   heapFreeLists: 80,
   /** The kernel's INIT request. */

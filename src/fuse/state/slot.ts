@@ -1,9 +1,9 @@
 import type { Bytes } from "../../../ffi/bytes.ts";
 import { fuse_in_header, fuse_write_in } from "../../../ffi/fuse_protocol.ts";
 import { discardPages, MAX_PAGE_SIZE } from "../../../ffi/memory.ts";
-import type { CallMonitor } from "../../branches/health.ts";
+import { type CallMonitor, Health, HEALTH_WORDS } from "../../branches/health.ts";
 import type { Progress } from "../../union/rename.ts";
-import { bufferBytes, BUFFERS, HEADER, SLOT_WORDS, SLOTS } from "./layout.ts";
+import { bufferBytes, BUFFERS, HEADER, HEALTH, SLOT_WORDS, SLOTS } from "./layout.ts";
 import type { Tables } from "./tables.ts";
 
 export const MAX_PARTS = 256;
@@ -66,6 +66,13 @@ export const PHASE = {
 /** Ends the work on a request that was given to another worker while this one was stuck in a branch. */
 export class Revoked extends Error {}
 
+/** Ends the work on a request that is to wait for a slow branch without a worker. */
+export class Deferred extends Error {}
+
+export function healthOf({ words }: Tables, branchId: number): Health {
+  return new Health(words.subarray(HEALTH, HEALTH + HEALTH_WORDS), branchId);
+}
+
 export function slotAt(index: number): number {
   return SLOTS + index * SLOT_WORDS;
 }
@@ -78,6 +85,8 @@ export class Slot implements CallMonitor, Progress {
   readonly reply: Bytes;
   /** The word that holds the request's length. */
   readonly requestAt: number;
+  /** Whether to throw {@link Deferred} in place of calling a slow branch. It ends when something is changed. */
+  wary = false;
   readonly #words: Int32Array;
 
   constructor(private readonly tables: Tables, readonly index: number) {
@@ -130,6 +139,7 @@ export class Slot implements CallMonitor, Progress {
   }
 
   calling(branchId: number): void {
+    if (this.wary && healthOf(this.tables, branchId).slow) throw new Deferred();
     this.#words[this.at + SLOT.calls]++;
     this.#words[this.at + SLOT.branch] = branchId + 1;
   }
@@ -139,6 +149,7 @@ export class Slot implements CallMonitor, Progress {
   }
 
   changing(): void {
+    this.wary = false;
     if (this.get(SLOT.phase) === PHASE.committed) return;
     const branch = this.get(SLOT.branch);
     this.lock();
