@@ -1,0 +1,80 @@
+import assert from "node:assert/strict";
+import { describe, it } from "@std/testing/bdd";
+import * as fc from "fast-check";
+import { type Pool, scratchDirectory, sys, withPool, writeTree } from "../support/mod.ts";
+import { anyOperation, anyPath, type Operation, perform, Side, snapshot } from "../support/model.ts";
+import { FULL_SIZE, record, SECONDS } from "../support/upheaval.ts";
+
+/** Each mount's options, and the create policies that take turns in it. */
+const MOUNTS: Record<string, string[]> = {
+  "ignorepponrename=false": ["pfrd", "mfs", "all", "rand"],
+  "ignorepponrename=true,cache.entry=0,cache.attr=0,passthrough.io=off,func.readdir=cor": ["eprand", "mspmfs", "epall"],
+  "cache.files=auto-full,cache.writeback,cache.readdir,cache.symlinks,cache.negative-entry=60,cache.entry=60,cache.attr=60":
+    ["rand", "lus"],
+};
+const OPERATIONS_EACH = FULL_SIZE ? 340_000 : 3000;
+const SEED = Number(Deno.env.get("MERGERFS_TEST_SEED") ?? 1);
+
+/** A path, whether it is a directory, and the branches that have it to begin with. */
+type Planted = [string, boolean, number[]];
+
+const anyPlanted = fc.tuple(anyPath, fc.boolean(), fc.subarray([0, 1, 2], { minLength: 1 }));
+
+let trials = 0;
+
+/**
+ * Runs the operations in a fresh directory of the pool and in a plain one, and compares each result and the trees.
+ * Returns how many succeeded.
+ */
+function compare(pool: Pool, planted: Planted[], operations: Operation[]): number {
+  const name = `trial${trials++}`;
+  const [plain, pooled] = [new Side(scratchDirectory()), new Side(pool.path(name))];
+  sys.mkdir(pool.branch(1, name));
+  const files: string[] = [];
+  const taken: string[] = [];
+  for (const [path, isDirectory, branches] of planted) {
+    const clashes = files.some((file) => `${path}/`.startsWith(`${file}/`)) ||
+      (!isDirectory && taken.some((other) => `${other}/`.startsWith(`${path}/`)));
+    if (clashes) continue;
+    taken.push(path);
+    if (!isDirectory) files.push(path);
+    const tree = isDirectory ? { [`${path}/`]: "" } : { [path]: path };
+    for (const root of [plain.root, ...branches.map((index) => pool.branch(index, name))]) writeTree(root, tree);
+  }
+  let succeeded = 0;
+  try {
+    operations.forEach((operation, step) => {
+      const [actual, expected] = [perform(pooled, operation), perform(plain, operation)];
+      assert.deepEqual({ step, operation, result: actual }, { step, operation, result: expected });
+      if (!/^E[A-Z]+$/.test(String(expected))) succeeded++;
+    });
+  } finally {
+    for (const side of [plain, pooled]) side.releaseAll();
+  }
+  assert.deepEqual(snapshot(pooled.root), snapshot(plain.root));
+  for (const side of [plain, pooled]) Deno.removeSync(side.root, { recursive: true });
+  assert.deepEqual(pool.where(name), []);
+  return succeeded;
+}
+
+describe("a pool and a plain directory", () => {
+  for (const [options, policies] of Object.entries(MOUNTS)) {
+    it(`give the same results and the same tree under ${policies.join(", ")} with ${options}`, () =>
+      withPool({ options, seconds: SECONDS }, async (pool) => {
+        const planting = fc.array(anyPlanted, { maxLength: 10, size: "max" });
+        const working = fc.array(anyOperation, { maxLength: 200, size: "max" });
+        let [done, succeeded] = [0, 0];
+        for (let round = 0; done < OPERATIONS_EACH; round++) {
+          pool.set("category.create", policies[round % policies.length]);
+          const agree = fc.property(planting, working, (planted, operations) => {
+            succeeded += compare(pool, planted, operations);
+            done += operations.length;
+          });
+          await fc.assert(agree, { seed: SEED * 1_000_000 + round, numRuns: 5 });
+        }
+        assert.doesNotMatch(pool.log(), /warning/);
+        assert.ok(succeeded > done / 5, "Too few operations succeed to show much");
+        record(`${done} operations, of which ${succeeded} succeeded`);
+      }));
+  }
+});
