@@ -1,0 +1,61 @@
+import assert from "node:assert/strict";
+import { describe, it } from "@std/testing/bdd";
+import { eventually, type Pool, sys, withPool } from "../support/mod.ts";
+import { descriptorCount, FULL_SIZE, record, SECONDS, statusOf } from "../support/upheaval.ts";
+
+const [ROUNDS, ROUND_SECONDS] = FULL_SIZE ? [20, 30] : [1, 1];
+
+/** A round runs one of these groups. */
+const STRESSORS = [
+  ["dentry", "rename", "link", "xattr", "hdd"],
+  ["dir", "symlink", "chmod", "fallocate", "copy-file"],
+  ["dirdeep", "open", "utime", "flock", "iomix"],
+  ["dirmany", "filename", "chown", "lockf", "mknod"],
+];
+const LIMITS = "--hdd-bytes 16M --fallocate-bytes 16M --copy-file-bytes 128M --iomix-bytes 16M --dirdeep-inodes 2000 " +
+  "--dir-dirs 500 --dentries 500 --open-max 500";
+
+async function stress(pool: Pool, round: number): Promise<void> {
+  const stressors = STRESSORS[round % STRESSORS.length].map((name) => `--${name} 1`).join(" ");
+  await pool.sh(
+    `mkdir work; cd work
+    fio --name=verified --size=8M --rw=randwrite --bsrange=1k-128k --verify=crc32c --verify_fatal=1 \\
+      --verify_backlog=64 --time_based --runtime=${ROUND_SECONDS} &
+    stress-ng --verify --timeout ${ROUND_SECONDS} ${LIMITS} ${stressors}
+    wait $!; cd ..; rm -r work`,
+    { seconds: ROUND_SECONDS + 240 },
+  );
+}
+
+/** The heap and the shared tables, without the executable's pages. */
+function megabytesOf(pid: number): number {
+  const sizes = Deno.readTextFileSync(`/proc/${pid}/status`).matchAll(/^Rss(?:Anon|Shmem):\s*(\d+)/gm);
+  return Math.round([...sizes].reduce((sum, [, kilobytes]) => sum + Number(kilobytes), 0) / 1024);
+}
+
+describe("stress-ng and fio", () => {
+  it("verify what they wrote, and leave memory and descriptors level", () =>
+    withPool({ branches: Array(3).fill({ size: "1G" }), seconds: SECONDS }, async (pool) => {
+      const { pid, supervisor } = statusOf(pool);
+      /** Each worker has some of its own, but none on a branch. */
+      const onBranches = (process: number) =>
+        [...Deno.readDirSync(`/proc/${process}/fd`)].map(({ name }) => Deno.readLinkSync(`/proc/${process}/fd/${name}`))
+          .filter((path) => path.startsWith(`${pool.directory}/branch`));
+      const memory: number[] = [];
+      for (let round = 0; round < ROUNDS; round++) {
+        await stress(pool, round);
+        await eventually(() => {
+          assert.deepEqual([statusOf(pool).handles, onBranches(pid), onBranches(supervisor)], [0, [], []]);
+          assert.equal(sys.statfs(pool.root).free, sys.statfs(pool.root).total);
+        });
+        memory.push(megabytesOf(pid) + megabytesOf(supervisor));
+        const { nodes, workers } = statusOf(pool);
+        const descriptors = descriptorCount(pid) + descriptorCount(supervisor);
+        record(`${memory.at(-1)} MiB, ${descriptors} descriptors, ${nodes} nodes, ${workers.length} workers`);
+      }
+      assert.equal(pool.pid, pid);
+      assert.doesNotMatch(pool.log(), /this is a bug/);
+      const [early, late] = [memory.slice(0, Math.ceil(ROUNDS / 2)), memory.slice(ROUNDS >> 1)];
+      assert.ok(Math.max(...late) <= 1.2 * Math.max(...early), `Memory grows: ${memory.join(", ")} MiB`);
+    }));
+});
