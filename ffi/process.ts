@@ -7,6 +7,8 @@ import { addressOf, checked, libc } from "./libc.ts";
 
 export const SIGKILL = 9;
 export const SIGUSR1 = 10;
+export const SIGUSR2 = 12;
+const SIG_IGN = 1n;
 export const PR_SET_NAME = 15;
 export const RLIMIT_NOFILE = 7;
 /** At least `sizeof(posix_spawn_file_actions_t)`. */
@@ -78,6 +80,10 @@ export function reap(pid: number): string | null {
 
 export function kill(pid: number, signal: number): void {
   libc.kill(pid, signal);
+}
+
+export function ignoreSignal(signal: number): void {
+  libc.signal(signal, SIG_IGN);
 }
 
 /** Ends the process from any thread, without waiting for the others. */

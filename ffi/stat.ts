@@ -6,6 +6,7 @@ import { checked, libc } from "./libc.ts";
 
 /** Byte offsets in `struct statx`. */
 export const statx = {
+  stx_mask: 0,
   stx_blksize: 4,
   stx_attributes: 8,
   stx_nlink: 16,
@@ -16,6 +17,7 @@ export const statx = {
   stx_size: 40,
   stx_blocks: 48,
   stx_atime: 64,
+  stx_btime: 80,
   stx_ctime: 96,
   stx_mtime: 112,
   stx_rdev_major: 128,
@@ -42,6 +44,7 @@ export const statfs = {
 } as const;
 
 export const STATX_BASIC_STATS = 0x7ff;
+export const STATX_BTIME = 0x800;
 export const STATX_ATTR_IMMUTABLE = 0x10;
 export const STATX_ATTR_APPEND = 0x20;
 export const STATX_ATTR_NODUMP = 0x40;
@@ -79,6 +82,8 @@ export class Stat {
   rdev = 0;
   inoLow = 0;
   inoHigh = 0;
+  /** Made from the time of creation, to tell a file from a later one with its inode number. 0 if not known. */
+  birth = 0;
   sizeLow = 0;
   sizeHigh = 0;
   /** In units of 512 bytes. */
@@ -122,7 +127,7 @@ export class Stat {
 }
 
 function statWith(directory: number, name: CString, flags: number): Stat | Failure {
-  const status = checked(libc.statx(directory, name, flags, STATX_BASIC_STATS, scratch));
+  const status = checked(libc.statx(directory, name, flags, STATX_BASIC_STATS | STATX_BTIME, scratch));
   if (status < 0) return status;
   const stat = new Stat();
   stat.mode = word(statx.stx_mode) & 0xffff;
@@ -134,6 +139,7 @@ function statWith(directory: number, name: CString, flags: number): Stat | Failu
   stat.rdev = device(word(statx.stx_rdev_major), word(statx.stx_rdev_minor));
   stat.inoLow = word(statx.stx_ino);
   stat.inoHigh = word(statx.stx_ino + 4);
+  if (word(statx.stx_mask) & STATX_BTIME) stat.birth = (word(statx.stx_btime) << 20) ^ word(statx.stx_btime + 8);
   stat.sizeLow = word(statx.stx_size);
   stat.sizeHigh = word(statx.stx_size + 4);
   stat.blocks = wide(statx.stx_blocks);

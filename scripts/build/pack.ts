@@ -24,6 +24,7 @@ const PAGE = 4096;
 const EM_X86_64 = 62;
 const [PT_LOAD, PT_NOTE] = [1, 4];
 const [PF_X, PF_R] = [1, 4];
+const SYS_RT_SIGPROCMASK = 14;
 const SHT_RELA = 4;
 const HEADER = { e_machine: 18, e_entry: 24, e_phoff: 32, e_shoff: 40, e_phnum: 56, e_shnum: 60 };
 const SEGMENT = { size: 56, p_type: 0, p_flags: 4, p_offset: 8, p_vaddr: 16, p_filesz: 32, p_memsz: 40, p_align: 48 };
@@ -140,6 +141,11 @@ function entryStub(address: number, argv: string[], environSlot: number, denoEnt
 
   const [variables, args] = [ENVIRONMENT.map(place), argv.map(place)];
   const entry = address + bytes.length;
+  // Deno answers SIGUSR1 by opening its debugger to every local user, so no thread may ever get that signal.
+  emit(0x52, 0x68, 0, 2, 0, 0); // push rdx; push 1 << (SIGUSR1 - 1)
+  emit(0x6a, SYS_RT_SIGPROCMASK, 0x58, 0x31, 0xff, 0x48, 0x89, 0xe6); // rax = the call; edi = SIG_BLOCK; rsi = rsp
+  emit(0x31, 0xd2, 0x6a, 8, 0x41, 0x5a, 0x0f, 0x05); // edx = 0; r10 = 8; syscall
+  emit(0x58, 0x5a); // pop rax; pop rdx
   pushList(variables);
   // The dynamic linker has already told libc where the environment is, so libc must be told again.
   emitRelative([0x48, 0x8b, 0x05], environSlot); // mov rax, [environSlot]

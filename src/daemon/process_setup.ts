@@ -3,7 +3,7 @@ import { cString } from "../../ffi/bytes.ts";
 import { AT_FDCWD } from "../../ffi/constants.ts";
 import { describeErrno } from "../../ffi/errno.ts";
 import { writeText } from "../../ffi/io.ts";
-import { detachSession, nameThread, raiseDescriptorLimit } from "../../ffi/process.ts";
+import { detachSession, ignoreSignal, nameThread, raiseDescriptorLimit, SIGUSR1 } from "../../ffi/process.ts";
 import { setNice } from "../../ffi/scheduling.ts";
 import { sendDatagram } from "../../ffi/socket.ts";
 import { deviceName, statAt } from "../../ffi/stat.ts";
@@ -28,12 +28,12 @@ export function settleIn(tables: Tables): void {
   if (tables.words[HEADER.foreground] === 0) detachSession();
 }
 
-/** Calls `end` on the signals that ask a daemon to stop, and `poke` on SIGUSR1. */
+/** Calls `end` on the signals that ask a daemon to stop, and `poke` on SIGUSR2. */
 export function handleSignals(end: () => void, poke: () => void): void {
   for (const signal of ["SIGINT", "SIGTERM", "SIGHUP"] as const) Deno.addSignalListener(signal, end);
-  Deno.addSignalListener("SIGUSR1", poke);
-  // Scripts send mergerfs both, to make it tidy its memory. Neither may end the pool.
-  Deno.addSignalListener("SIGUSR2", () => {});
+  // Scripts send mergerfs both of these, to make it tidy its memory. Deno would open its debugger on the first.
+  Deno.addSignalListener("SIGUSR2", poke);
+  ignoreSignal(SIGUSR1);
 }
 
 /** Tells systemd, if it is listening, that the pool serves. */

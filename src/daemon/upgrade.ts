@@ -3,7 +3,7 @@ import { allocate, decodeName } from "../../ffi/bytes.ts";
 import { O_DIRECTORY, O_NOFOLLOW, O_PATH, O_RDONLY, O_RDWR, PATH_MAX } from "../../ffi/constants.ts";
 import { close, open, readLink } from "../../ffi/files.ts";
 import { Futex, sleep } from "../../ffi/memory.ts";
-import { kill, SIGUSR1, watchProcess } from "../../ffi/process.ts";
+import { kill, SIGUSR2, watchProcess } from "../../ffi/process.ts";
 import { isReadable } from "../../ffi/socket.ts";
 import { readAttribute } from "../../ffi/xattr.ts";
 import { quote } from "../config/error.ts";
@@ -43,7 +43,7 @@ export function upgradePool(mountpoint: string): void {
   if (Atomics.compareExchange(words, HEADER.upgrade, earlier, Deno.pid) !== earlier) {
     throw refuse("another upgrade has begun");
   }
-  kill(supervisor, SIGUSR1);
+  kill(supervisor, SIGUSR2);
   const outcome = new Futex(words, HEADER.upgrade);
   while (outcome.value === Deno.pid) {
     if (isReadable(watch)) {

@@ -11,6 +11,7 @@ import { settleNumber } from "./directory_numbers.ts";
 import type { Reply } from "./reply.ts";
 import { HEADER } from "./state/layout.ts";
 import type { Name } from "./state/links.ts";
+import { NODE } from "./state/node_record.ts";
 import type { Sharing } from "./state/nodes.ts";
 import { RECORD } from "./state/records.ts";
 
@@ -48,7 +49,7 @@ function workOutNumber(c: Context, node: number, stat: Stat, branch: Branch, pat
   const byPath = c.numbers.usesPath(stat.isDirectory);
   if (byPath && path) c.numbers.ofPath(path);
   else c.numbers.ofInode(branch, stat.inoLow, stat.inoHigh);
-  if (byPath && stat.isDirectory) settleNumber(c, node);
+  if (stat.isDirectory && (byPath || c.nodes.get(node, NODE.removed) !== 0)) settleNumber(c, node);
 }
 
 /** Where each name of a file is a node of its own, a change through one must show at once through the others. */

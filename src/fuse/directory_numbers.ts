@@ -10,7 +10,7 @@ import type { Context } from "./context.ts";
 import { IDENTITY, NODE, PINNED } from "./state/node_record.ts";
 
 /** The device is one that no file has. */
-const number = { dev: -1, inoLow: 0, inoHigh: 0 };
+const number = { dev: -1, inoLow: 0, inoHigh: 0, birth: 0 };
 
 /** Turns the number of a directory's path into the one that it shows. `node` is 0 if the kernel does not hold it. */
 export function settleNumber(c: Context, node: number): void {

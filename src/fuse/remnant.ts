@@ -1,6 +1,9 @@
 import type { Status } from "../../ffi/errno.ts";
-import type { Copy } from "../union/copy.ts";
+import { Stat } from "../../ffi/stat.ts";
+import type { PoolPath } from "../branches/path.ts";
+import { Copy } from "../union/copy.ts";
 import type { Context } from "./context.ts";
+import { keepNumber } from "./directory_numbers.ts";
 import { isOnLocalDisk } from "./locality.ts";
 import { LINK, type Name } from "./state/links.ts";
 import { HELD, NODE } from "./state/node_record.ts";
@@ -17,12 +20,13 @@ export class Remnant {
   private constructor(
     private readonly c: Context,
     private readonly node: number,
+    private readonly path: PoolPath,
     private readonly copy: Copy,
     private readonly keepsDescriptor: boolean,
   ) {}
 
   /** Null if the name has no node, or none of `copies` is the node's. The name must be claimed. */
-  static of(c: Context, parent: number, name: Name, copies: Copy[], replaced: boolean): Remnant | null {
+  static of(c: Context, parent: number, name: Name, path: PoolPath, copies: Copy[], replaced: boolean): Remnant | null {
     const { nodes, handles } = c;
     c.lock();
     const link = c.links.find(parent, name);
@@ -42,17 +46,29 @@ export class Remnant {
     if (holds) c.holder.hold(nodes.label(node), copy.fd);
     // Elsewhere, as on NFS, a descriptor would keep a hidden name in the directory.
     const worthIt = holds || (onlyName && (replaced || copy.stat.blocks <= SMALL_BLOCKS) && isOnLocalDisk(copy));
-    return new Remnant(c, node, copy, worthIt);
+    return new Remnant(c, node, path, copy, worthIt);
   }
 
   /** The name has gone. Needs the lock. */
   keep(): void {
     const { c: { nodes, pool }, node, copy } = this;
     if (!nodes.records.has(node)) return;
-    if (copy.stat.nlink <= 1 && !copy.stat.isDirectory && !copy.followed) nodes.unindex(node);
+    if (copy.stat.isDirectory) this.#rememberDirectory();
+    if (copy.stat.isDirectory || (copy.stat.nlink <= 1 && !copy.followed)) nodes.unindex(node);
     if (!this.keepsDescriptor || nodes.remnantOf(node) >= 0) return;
     nodes.setRemnant(node, pool.opened.keep(copy.fd));
     nodes.set(node, NODE.branch, copy.branch.id);
+  }
+
+  /** Somebody may be in it, or have it open, and we cannot know. This much needs no descriptor. */
+  #rememberDirectory(): void {
+    const { c, node, copy: { stat } } = this;
+    c.nodes.set(node, NODE.removed, stat.mode);
+    c.nodes.set(node, NODE.removed + 1, stat.uid);
+    c.nodes.set(node, NODE.removed + 2, stat.gid);
+    if (c.numbers.usesPath(true)) c.numbers.ofPath(this.path);
+    else c.numbers.ofInode(this.copy.branch, stat.inoLow, stat.inoHigh);
+    keepNumber(c, node);
   }
 
   /** The name has stayed. Passes the failure on. */
@@ -64,4 +80,11 @@ export class Remnant {
     }
     return status;
   }
+}
+
+/** What is left to show of a removed directory that has no descriptor. Null for any other node. */
+export function removedDirectory({ nodes, pool }: Context, node: number): Copy | null {
+  const [mode, uid, gid] = [0, 1, 2].map((word) => nodes.get(node, NODE.removed + word));
+  const branch = pool.branchById(nodes.get(node, NODE.branch));
+  return mode === 0 ? null : new Copy(branch, -1, Object.assign(new Stat(), { mode, uid, gid }));
 }

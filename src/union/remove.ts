@@ -49,6 +49,7 @@ export function isRealDirectory(copy: Copy): boolean {
 
 /** Removes one copy, whatever its type. A directory must be empty. */
 export function removeCopy(pool: Pool, path: PoolPath, copy: Copy): Status {
+  const mark = pool.opened.mark;
   const parent = locateDirectory(pool, copy.branch, path, path.parentEnd());
   if (typeof parent === "number") return parent;
   const remove = isRealDirectory(copy) ? rmdirAt : unlinkAt;
@@ -56,6 +57,7 @@ export function removeCopy(pool: Pool, path: PoolPath, copy: Copy): Status {
     pool.caller.run(needsCallersRights(pool, parent, copy), () => remove(parent.fd, path.name()));
   let status = attempt();
   if (status < 0 && remove === rmdirAt && checkEmpty(copy.fd) === 0) status = attempt();
+  pool.opened.closeFrom(mark);
   return status === -ENOENT ? 0 : status;
 }
 

@@ -3,9 +3,11 @@ import { O_RDONLY } from "../../ffi/constants.ts";
 import { describeErrno, EEXIST, ENOENT, EPERM, EROFS, EXDEV, type Status } from "../../ffi/errno.ts";
 import { renameAt, reopen } from "../../ffi/files.ts";
 import { startWriteOut } from "../../ffi/io.ts";
+import { sleep } from "../../ffi/memory.ts";
 import type { Branch } from "../branches/branch.ts";
 import type { PoolPath } from "../branches/path.ts";
 import { anySuccess } from "../errors/combine.ts";
+import { isExhaustion } from "../errors/kinds.ts";
 import { sameContents } from "./compare.ts";
 import type { Copy } from "./copy.ts";
 import { addingTo, isForbiddenName } from "./create.ts";
@@ -15,6 +17,9 @@ import { locateDirectory } from "./locate.ts";
 import type { Pool } from "./pool.ts";
 import { checkAllEmpty, isRealDirectory, needsCallersRights, removeCopy } from "./remove.ts";
 import { select } from "./search.ts";
+
+const MOST_WAITS = 100;
+const WAIT_MILLISECONDS = 20;
 
 /** A few numbers that outlive a crash, from which the next server finishes an operation of several steps. */
 export interface Progress {
@@ -38,14 +43,23 @@ export function rename(pool: Pool, renaming: Renaming, mayReplace: boolean, prog
   if (typeof plan === "number") return plan;
   if (!begun) progress.record(plan.map(({ id }) => id));
 
-  const results = plan.map((branch) => {
-    const source = sources.find((copy) => copy.branch === branch);
-    return source ? renameCopy(pool, source, from, to, targets.find((copy) => copy.branch === branch)) : 0;
-  });
+  const results: Status[] = [];
+  for (const branch of plan) {
+    const [source, target] = [sources, targets].map((copies) => copies.find((copy) => copy.branch === branch));
+    let result = source ? renameCopy(pool, source, from, to, target) : 0;
+    if (isExhaustion(result) && !results.includes(0)) return result;
+    // There is no way back, and others will close what they have open.
+    for (let waits = 0; isExhaustion(result) && waits < MOST_WAITS; waits++) {
+      sleep(WAIT_MILLISECONDS);
+      result = renameCopy(pool, source!, from, to, target);
+    }
+    results.push(result);
+  }
   if (sources.some(isRealDirectory)) pool.forgetPaths();
   const status = anySuccess(results);
   if (status < 0) return status;
 
+  plan.forEach((branch, i) => results[i] < 0 && reportLeft(pool, from, branch, results[i]));
   const renamed = plan.filter((_, i) => results[i] === 0);
   const moved = sources.find(({ branch }) => renamed.includes(branch));
   const displaced = targets.filter((copy) => !renamed.includes(copy.branch) && copy.isWritable());
@@ -88,6 +102,20 @@ export function planRename(pool: Pool, { sources, to, targets }: Renaming, mayRe
 
 /** Renames one copy. `replaced` is what the same branch has at the new name. */
 export function renameCopy(pool: Pool, copy: Copy, from: PoolPath, to: PoolPath, replaced?: Copy, flags = 0): Status {
+  const mark = pool.opened.mark;
+  const status = renameOpening(pool, copy, from, to, replaced, flags);
+  pool.opened.closeFrom(mark);
+  return status;
+}
+
+function renameOpening(
+  pool: Pool,
+  copy: Copy,
+  from: PoolPath,
+  to: PoolPath,
+  replaced: Copy | undefined,
+  flags: number,
+): Status {
   const source = locateDirectory(pool, copy.branch, from, from.parentEnd());
   if (typeof source === "number") return source;
   const target = targetDirectory(pool, copy.branch, to);
@@ -114,7 +142,9 @@ function startSaving(pool: Pool, copy: Copy): void {
 
 function removeOrReport(pool: Pool, path: PoolPath, copy: Copy): void {
   const status = removeCopy(pool, path, copy);
-  if (status < 0) {
-    pool.log.warn(`a rename left ${path} on ${copy.branch.path}: ${describeErrno(status)}`, "rename left");
-  }
+  if (status < 0) reportLeft(pool, path, copy.branch, status);
+}
+
+function reportLeft(pool: Pool, path: PoolPath, branch: Branch, failure: Status): void {
+  pool.log.warn(`a rename failed for ${path} on ${branch.path}: ${describeErrno(failure)}`, "rename left");
 }

@@ -1,7 +1,7 @@
 /** `moveonenospc`: moves an open file to a branch that has room for it to grow. */
 import { cString } from "../../../ffi/bytes.ts";
 import { O_RDWR, O_TMPFILE } from "../../../ffi/constants.ts";
-import { describeErrno, ENOSPC } from "../../../ffi/errno.ts";
+import { describeErrno, ENOSPC, type Failure } from "../../../ffi/errno.ts";
 import { openAt } from "../../../ffi/files.ts";
 import { statOf } from "../../../ffi/stat.ts";
 import type { Branch } from "../../branches/branch.ts";
@@ -25,7 +25,7 @@ const REASONS: Record<Exclude<Outcome, number | "done">, string> = {
   busy: "a reader has it open with passthrough; passthrough.io=off lets such files move",
   linked: "it has other hard links, which a move would split; mergerfs balance moves them together",
   changed: "it was changed on its branch meanwhile",
-  exists: "the other branches have a file of that name",
+  exists: "another branch has a file of that name, and no other has room",
   shadowed: "a different copy on another branch would take its place",
 };
 
@@ -51,7 +51,7 @@ export function moveForRoom(c: Context, handle: number, bytes: number): boolean 
       return true;
     }
     const reason = moved === -ENOSPC
-      ? "no other branch has room for it, and is above minfreespace"
+      ? "no other RW branch has room for it above minfreespace"
       : typeof moved === "number"
       ? describeErrno(moved)
       : REASONS[moved];
@@ -72,9 +72,10 @@ function moveToRoom(
   if (c.locked(() => isPassedThrough(c, handlesOn(c, source.stat)))) return "busy";
   if (names.length !== source.stat.nlink) return names.length === 0 && source.stat.nlink === 1 ? "changed" : "linked";
   const paths = names.map(PoolPath.of);
-  const ruledOut = pool.branches.filter((branch) => branch.health.stalled || !mayTake(c, branch, source, paths));
+  const obstacles = pool.branches.map((branch) => obstacleOn(c, branch, source, paths));
+  const ruledOut = pool.branches.filter((_, i) => obstacles[i] !== null);
   pool.spaces.clear();
-  for (let last: Exclude<Outcome, "done"> = -ENOSPC;;) {
+  for (let last: Exclude<Outcome, "done"> = obstacles.find((each) => typeof each === "string") ?? -ENOSPC;;) {
     const demands = { bytes: bytesNeeded(source.stat) + bytes, ruledOut };
     const [to] = place(pool, policy, paths[0] ?? PoolPath.of("nameless"), demands).chosen;
     if (!to) return last;
@@ -86,15 +87,23 @@ function moveToRoom(
   }
 }
 
-function mayTake({ pool }: Context, branch: Branch, source: Copy, paths: PoolPath[]): boolean {
+/** Why a branch cannot take the file whatever room it has, or null. */
+function obstacleOn(
+  { pool }: Context,
+  branch: Branch,
+  source: Copy,
+  paths: PoolPath[],
+): "exists" | "shadowed" | Failure | null {
+  if (branch === source.branch || branch.health.stalled) return -ENOSPC;
   const mark = pool.opened.mark;
-  const root = examine(pool, branch, new PoolPath());
-  const may = branch !== source.branch && typeof root !== "number" && root.stat.dev !== source.stat.dev &&
-    paths.every((path) =>
-      typeof examine(pool, branch, path) === "number" && !wouldShadow(pool, source.branch, branch, path)
-    );
-  pool.opened.closeFrom(mark);
-  return may;
+  try {
+    const root = examine(pool, branch, new PoolPath());
+    if (typeof root === "number" || root.stat.dev === source.stat.dev) return -ENOSPC;
+    if (paths.some((path) => typeof examine(pool, branch, path) !== "number")) return "exists";
+    return paths.some((path) => wouldShadow(pool, source.branch, branch, path)) ? "shadowed" : null;
+  } finally {
+    pool.opened.closeFrom(mark);
+  }
 }
 
 /** Those of the file's hard links that the kernel knows of. */

@@ -16,6 +16,12 @@ import { whileFrozen, withJob } from "./job.ts";
 
 /** After success the open starts again. It gives up the request's claims. */
 export function breakLink(c: Context, node: number, { branch, fd, stat: seen }: Copy): Status {
+  // Names that were looked up before `link-cow` was set share a node, and the request does not say which it came by.
+  const link = c.links.firstOf(node);
+  if (link === 0 || c.tables.words[link + LINK.sibling] !== 0) {
+    while (c.links.firstOf(node) !== 0) dropName(c, node);
+    return -ESTALE;
+  }
   // The descriptor may be borrowed from a handle, and the freeze gives it back.
   const own = c.pool.opened.own(duplicate(fd));
   if (own < 0) return own;

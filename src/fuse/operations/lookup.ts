@@ -27,6 +27,7 @@ import type { Context } from "../context.ts";
 import { lookUpControl } from "../control/file.ts";
 import { noteLookup } from "../listers.ts";
 import { borrowFile, claimChild, claimNode, findNode, isOutOfReach } from "../reach.ts";
+import { removedDirectory } from "../remnant.ts";
 import { USES } from "../state/claims.ts";
 import { HEADER } from "../state/layout.ts";
 import { LINK } from "../state/links.ts";
@@ -137,7 +138,7 @@ export function getattr(c: Context): number {
 /** An open file answers for itself, so that it needs no other branch and waits for no rename. */
 function shownCopy(c: Context, node: number): Copy | Failure {
   const copy = (c.nodes.get(node, NODE.firstHandle) !== 0 && borrowFile(c, node)) || findNode(c, node, "getattr");
-  if (typeof copy === "number") return copy;
+  if (typeof copy === "number") return removedDirectory(c, node) ?? copy;
   const type = c.nodes.typeOf(node);
   if (type === S_IFLNK) symlinkify(c.pool, copy.stat, copy.branch, c.path);
   else if (type === S_IFREG && isSymlinkified(c.pool, copy.stat) && c.nodes.get(node, NODE.firstHandle) === 0) {

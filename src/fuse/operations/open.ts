@@ -73,7 +73,7 @@ function tryOpen(c: Context, node: number, flags: number): number {
   // The branch has just been marked, and the policy may know another copy.
   if (file === -EROFS && named && !copy.branch.isWritable() && hasWritableChoice(c)) return AGAIN;
   if (typeof file === "number") return file;
-  if (pool.settings.linkCow && named && file.stat.nlink > 1 && isForWriting(flags) && !copy.followed) {
+  if (pool.settings.linkCow && file.stat.nlink > 1 && isForWriting(flags) && !copy.followed) {
     return breakLink(c, node, copy) || AGAIN;
   }
   if (flags & O_TRUNC) {

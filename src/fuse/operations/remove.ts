@@ -38,7 +38,7 @@ function remove(c: Context, removeCopies: typeof removeFile): Status {
   if (typeof copies === "number" && !(copies === -ENOENT && pool.repeating)) return copies;
   c.slot.changing();
 
-  const remnant = Remnant.of(c, parent, name, typeof copies === "number" ? [] : copies, false);
+  const remnant = Remnant.of(c, parent, name, path, typeof copies === "number" ? [] : copies, false);
   const status = typeof copies === "number" ? 0 : removeCopies(pool, path, copies);
   if (status < 0) return remnant?.abandon(status) ?? status;
   c.lock();
@@ -75,7 +75,7 @@ export function rename(c: Context): number {
 
   const renaming: Renaming = { from, sources, to, targets };
   if (flags & RENAME_EXCHANGE) return exchange(pool, renaming, c.slot) || record(c, newParent, true, null);
-  const remnant = Remnant.of(c, newParent, otherName, targets, true);
+  const remnant = Remnant.of(c, newParent, otherName, to, targets, true);
   let status = renameCopies(pool, renaming, (flags & RENAME_NOREPLACE) === 0, c.slot);
   const bySymlink = status === -EXDEV && (status = renameBySymlink(pool, renaming)) === 0;
   if (status < 0) return remnant?.abandon(status) ?? status;

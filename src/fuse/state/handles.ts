@@ -17,14 +17,14 @@ export const HANDLE = {
   /** What the branch's file was opened with. */
   flags: 7,
   branch: 8,
-  /** Three words: the file's IDENTITY. */
+  /** Four words: the file's IDENTITY. */
   identity: 9,
   /** Whose quota its writes count against. */
-  uid: 12,
-  gid: 13,
+  uid: 13,
+  gid: 14,
   /** A directory's snapshot in the heap, and its size in bytes. */
-  snapshot: 14,
-  snapshotBytes: 15,
+  snapshot: 15,
+  snapshotBytes: 16,
 } as const;
 
 /** Open files and directories. Changing one needs the lock; the request that names one may read it without. */
@@ -76,6 +76,7 @@ export class Handles {
     this.set(handle, HANDLE.identity + IDENTITY.dev, stat.dev);
     this.set(handle, HANDLE.identity + IDENTITY.inoLow, stat.inoLow);
     this.set(handle, HANDLE.identity + IDENTITY.inoHigh, stat.inoHigh);
+    this.set(handle, HANDLE.identity + IDENTITY.birth, stat.birth);
     this.set(handle, HANDLE.uid, stat.uid);
     this.set(handle, HANDLE.gid, stat.gid);
     this.set(handle, HANDLE.branch, branch);

@@ -14,23 +14,25 @@ export const NODE = {
   firstLink: 5,
   /** The links that have it as their parent. */
   children: 6,
-  /** Three words: the IDENTITY of the copy that was last shown. */
+  /** Four words: the IDENTITY of the copy that was last shown. */
   identity: 7,
-  branch: 10,
+  branch: 11,
   /** The type bits of a mode, and the flags below. */
-  kind: 11,
-  firstHandle: 12,
+  kind: 12,
+  firstHandle: 13,
   /** The kernel's id of the file that all its opens are passed through to, or 0. */
-  backing: 13,
+  backing: 14,
   /** A descriptor that keeps the file reachable after it has lost its name, good in `remnantEpoch`. */
-  remnant: 14,
-  remnantEpoch: 15,
+  remnant: 15,
+  remnantEpoch: 16,
   /** Tells whether what the kernel has cached of its contents may be kept. */
-  stamp: 16,
+  stamp: 17,
   /** In seconds, under `remember-nodes`. */
-  forgottenAt: 17,
+  forgottenAt: 18,
   /** One more than the id of the branch that it last moved from, or 0. */
-  movedFrom: 18,
+  movedFrom: 19,
+  /** Three words: the mode, owner and group that a directory had when it was removed. */
+  removed: 20,
 } as const;
 
 /** It is in the index by inode. */
@@ -45,12 +47,14 @@ export function nodeAt(node: number): number {
 }
 
 /** Which file on which device. Nodes and handles both have one. */
-export const IDENTITY = { dev: 0, inoLow: 1, inoHigh: 2 } as const;
+export const IDENTITY = { dev: 0, inoLow: 1, inoHigh: 2, birth: 3 } as const;
 
-export type Identity = Pick<Stat, "dev" | "inoLow" | "inoHigh">;
+export type Identity = Pick<Stat, "dev" | "inoLow" | "inoHigh" | "birth">;
 
 export function hasIdentity(words: Int32Array, at: number, stat: Identity): boolean {
-  return words[at + IDENTITY.inoLow] === stat.inoLow && words[at + IDENTITY.dev] === stat.dev &&
+  const birth = words[at + IDENTITY.birth];
+  return (birth === stat.birth || birth === 0 || stat.birth === 0) && words[at + IDENTITY.inoLow] === stat.inoLow &&
+    words[at + IDENTITY.dev] === stat.dev &&
     words[at + IDENTITY.inoHigh] === stat.inoHigh;
 }
 

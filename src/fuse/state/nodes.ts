@@ -99,7 +99,8 @@ export class Nodes {
     const former = old === 0 ? 0 : this.#words[old + LINK.node];
     let node = former;
     if (
-      former === 0 || (known !== former && (known !== 0 || sharing === "new" || !this.#continues(former, stat, branch)))
+      former === 0 ||
+      (known !== former && (known !== 0 || sharing === "new" || !this.#continues(former, stat, branch, sharing)))
     ) {
       const link = links.prepare(name);
       if (link === 0) return -ENOMEM;
@@ -130,6 +131,7 @@ export class Nodes {
     this.set(node, NODE.identity + IDENTITY.dev, stat.dev);
     this.set(node, NODE.identity + IDENTITY.inoLow, stat.inoLow);
     this.set(node, NODE.identity + IDENTITY.inoHigh, stat.inoHigh);
+    this.set(node, NODE.identity + IDENTITY.birth, stat.birth);
     this.#byInode.insert(nodeAt(node) + NODE.chain, keyOfStat(stat));
     this.flag(node, INDEXED, true);
   }
@@ -200,10 +202,10 @@ export class Nodes {
   }
 
   /** Whether what a name now leads to is still the same thing to programs. */
-  #continues(node: number, stat: Stat, branch: number): boolean {
+  #continues(node: number, stat: Stat, branch: number, sharing: Sharing): boolean {
     if (this.typeOf(node) !== stat.type) return false;
-    if (stat.isDirectory || this.is(node, stat)) return true;
     const onlyName = this.#words[this.links.firstOf(node) + LINK.sibling] === 0;
+    if (stat.isDirectory || this.is(node, stat)) return onlyName || sharing === "links";
     return branch !== this.get(node, NODE.branch) && onlyName && this.get(node, NODE.firstHandle) === 0;
   }
 
