@@ -39,6 +39,7 @@ async function mountAsAsked(args: string[]): Promise<number> {
   const status = await mountPool({
     operands: parsed.operands,
     options: optionsOf(parsed),
+    helper: true,
     sloppy: parsed.has("sloppy"),
     fake: parsed.has("fake"),
     verbose: parsed.has("verbose"),

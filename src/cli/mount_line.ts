@@ -1,5 +1,6 @@
 /** How the arguments of a mount and its options share out the branches, the mount point and the pool's name. */
 
+import { absolutePath } from "../branches/locate.ts";
 import { formatBranches, parseBranches } from "../config/branch_list.ts";
 import { quote } from "../config/error.ts";
 import type { Assignment } from "../config/assignment.ts";
@@ -20,6 +21,20 @@ export const OPTIONS_FLAG: Flag = {
 /** The options of every `-o`, in order. */
 export function optionsOf(args: Arguments): Assignment[] {
   return args.values(OPTIONS_FLAG.name).flatMap(parseOptionString);
+}
+
+/**
+ * fstab's first field as it was written, given what mount(8) passes on. That turns a label into a path if something of
+ * the name is in its working directory, as `/media` is at boot, and follows symlinks. So beside branches from the
+ * options, one plain path is a label too: to take it for the branch would put the pool's files on the root filesystem.
+ */
+export function restoreLabel(settings: Settings, spec: string): string {
+  const { branches } = settings;
+  if (branches.length === 0 || !/^\/[^:*?[=]*$/.test(spec)) return spec;
+  if (branches.length === 1 && branches[0].path === spec) return spec;
+  const name = spec.slice(spec.lastIndexOf("/") + 1);
+  if (absolutePath(name) !== spec) warn(`${quote(spec)} is taken for a label, since the options give the branches`);
+  return name;
 }
 
 /** Puts the arguments in `settings`, over what the options said. `sources` may be empty, `mountpoint` undefined. */

@@ -13,7 +13,7 @@ import { branchesOf } from "./change.ts";
 import { UsageError } from "./command.ts";
 import { ControlFile } from "./control_file.ts";
 import { inform, warn } from "./messages.ts";
-import { applyOperands } from "./mount_line.ts";
+import { applyOperands, restoreLabel } from "./mount_line.ts";
 import { examineMountPoint } from "./mount_point.ts";
 import { remount, REMOUNT_ECHOES } from "./remount.ts";
 
@@ -23,6 +23,8 @@ export interface MountRequest {
   operands: readonly string[];
   options: readonly Assignment[];
   foreground?: boolean;
+  /** The operands are mount(8)'s SPEC and DIR. */
+  helper?: boolean;
   /** Skip unknown options. */
   sloppy?: boolean;
   /** Check everything, and mount nothing. */
@@ -78,11 +80,11 @@ async function remountAsAsked({ operands, options, sloppy, fake }: MountRequest)
 
 /** Mounts a pool and gives the exit status. In the foreground, it returns when the pool is unmounted. */
 export async function mountPool(request: MountRequest): Promise<number> {
-  const { operands, options, foreground = false, sloppy, fake, verbose } = request;
+  const { operands, options, foreground = false, helper, sloppy, fake, verbose } = request;
   if (options.some(({ name }) => name === "remount")) return await remountAsAsked(request);
 
   const { settings } = await loadConfiguration(options, sloppy ? warn : undefined);
-  placeOperands(settings, operands);
+  placeOperands(settings, helper ? [restoreLabel(settings, operands[0]), operands[1]] : operands);
   const { path: mountpoint, hasPool, problem } = examineMountPoint(settings.mountpoint);
   if (problem) throw new ConfigError(problem);
   settings.mountpoint = mountpoint;

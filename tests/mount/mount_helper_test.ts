@@ -88,6 +88,17 @@ describe("the mount helper", () => {
       assert.equal(pools(pool.root)[0].source, "get");
     }));
 
+  it("keeps a label that mount(8) turns into the path of a directory, or of a symlink's target", () =>
+    withBranches({ branches: 1 }, async (pool) => {
+      writeTree(pool.directory, { "media/": "", "deep/data/": "", "data": "-> deep/data" });
+      for (const label of ["media", "data"]) {
+        const args = [`branches=${list(pool)}`, label];
+        await sh('mount -t mergerfs -o "$1" "$2" pool', { cwd: pool.directory, args });
+        assert.deepEqual([pool.get("srcmounts"), pools(pool.root)[0].source], [list(pool), label]);
+        await sh("umount pool", { cwd: pool.directory });
+      }
+    }));
+
   it("only checks with -f", () =>
     withBranches({ branches: 1 }, async (pool) => {
       assert.match(await mount("-fv", "-t", "mergerfs", list(pool), pool.root), /would mount/);
