@@ -144,7 +144,7 @@ describe("branches-mount-timeout", () => {
   it("waits for a disk that comes two seconds late, and for a glob that matches only then", () =>
     withBranches({ branches: 1 }, async (pool) => {
       const disk = `${pool.directory}/disk`;
-      writeTree(disk, { "./": "" });
+      Deno.mkdirSync(disk);
       const mounting = succeeds(["-o", `${WAIT}=20,branches-mount-timeout-fail`, `${disk}:${disk}-*/media`, pool.root]);
       await new Promise((resolve) => setTimeout(resolve, 2000));
       await mountFilesystem(disk);
@@ -176,7 +176,7 @@ describe("branches-mount-timeout", () => {
   it("tries to mount a branch itself", () =>
     withBranches({ branches: 0 }, async (pool) => {
       const disk = `${pool.directory}/it's a disk`;
-      writeTree(disk, { "./": "" });
+      Deno.mkdirSync(disk);
       writeTree(pool.directory, { fstab: `late ${disk.replaceAll(" ", "\\040")} tmpfs noauto,size=1M 0 0\n` });
       const env = { LIBMOUNT_FSTAB: `${pool.directory}/fstab` };
       await succeeds(["-o", `${WAIT}=20,branches-mount-timeout-fail`, disk, pool.root], { env });
