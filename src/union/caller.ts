@@ -43,6 +43,15 @@ export class Caller {
     return this.gid !== UNKNOWN_ID ? this.gid : this.#lookUp().gid;
   }
 
+  /** Finds out now what `knownUid` and `knownGid` will give. */
+  identify(): void {
+    if (this.uid === UNKNOWN_ID) this.#lookUp();
+  }
+
+  isInGroup(gid: number): boolean {
+    return this.knownGid === gid || this.#lookUp().groups.includes(gid);
+  }
+
   /** Root, or the user who mounted the pool. */
   get isAdministrator(): boolean {
     const uid = this.knownUid;

@@ -38,10 +38,11 @@ export function changeCopies(
  * Clears setuid and setgid, as a write by an ordinary user does. The branch would not, since it sees the daemon's power.
  * Returns 1 if the mode changed.
  */
-export function clearPrivileges(fd: number): number {
+export function clearPrivileges({ caller }: Pool, fd: number): number {
   const stat = statOf(fd);
   if (typeof stat === "number") return stat;
-  // Without the group's execute bit, setgid gives no privilege.
-  const privileges = stat.mode & (stat.mode & S_IXGRP ? S_ISUID | S_ISGID : S_ISUID);
+  // Without the group's execute bit, setgid gives no privilege, and a member of the group may keep it.
+  const losesGroup = stat.mode & S_ISGID && (stat.mode & S_IXGRP || !caller.isInGroup(stat.gid));
+  const privileges = stat.mode & (losesGroup ? S_ISUID | S_ISGID : S_ISUID);
   return privileges === 0 || !stat.isFile ? 0 : chmod(fd, stat.mode & ALLPERMS & ~privileges) || 1;
 }

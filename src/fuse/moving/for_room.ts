@@ -22,7 +22,7 @@ import { moveFrozen, whileFrozen } from "./job.ts";
 import { handlesOn, isPassedThrough, redirectUsers } from "./users.ts";
 
 const REASONS: Record<Exclude<Outcome, number | "done">, string> = {
-  busy: "a reader has it open with passthrough; passthrough.io=off lets such files move",
+  busy: "it is open with passthrough; passthrough.io=off lets such files move",
   linked: "it has other hard links, which a move would split; mergerfs balance moves them together",
   changed: "it was changed on its branch meanwhile",
   exists: "another branch has a file of that name, and no other has room",

@@ -79,7 +79,7 @@ export function write(c: Context): number {
   if (pool.settings.nullrw) return replyWritten(c, size);
   let fd = claimWrite(c, handle);
   if (fd < 0) return fd;
-  if (writeFlags & FUSE_WRITE_KILL_SUIDGID && clearPrivileges(fd) > 0) c.device.invalidate(request.node);
+  if (writeFlags & FUSE_WRITE_KILL_SUIDGID && clearPrivileges(c.pool, fd) > 0) c.device.invalidate(request.node);
 
   // The pieces of an O_DIRECT write may come in any order, so those go where the kernel says.
   const appends = (flags & (O_APPEND | O_DIRECT)) === O_APPEND && (writeFlags & FUSE_WRITE_CACHE) === 0;

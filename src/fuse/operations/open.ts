@@ -79,11 +79,13 @@ function tryOpen(c: Context, node: number, flags: number): number {
   if (flags & O_TRUNC) {
     if (!claimChange(c, keyOfStat(file.stat))) return AGAIN;
     const kills = losesPrivileges(c, c.request.int(fuse_open_in.open_flags) & FUSE_OPEN_KILL_SUIDGID);
-    if (kills && clearPrivileges(file.fd) > 0) c.device.invalidate(node);
+    if (kills && clearPrivileges(c.pool, file.fd) > 0) c.device.invalidate(node);
     const status = pool.caller.run(file.restricted, () => truncate(file.fd, 0n));
     if (status < 0) return status;
   }
   c.slot.changing();
+  // Before the lock is taken, as this may have to read /proc.
+  if (isForWriting(flags)) pool.caller.identify();
   const offered = c.nodes.get(node, NODE.firstHandle) === 0 ? offerBacking(c, file, flags) : 0;
   const how = openFlags(c, file, flags, node);
   c.lock();
@@ -162,7 +164,7 @@ function undoEarlierTry(c: Context, enteredNode: boolean): void {
 function offerBacking(c: Context, file: Copy, flags: number): number {
   if (c.tables.words[HEADER.passthroughGranted] === 0 || !wantsPassthrough(c.pool.settings, flags)) return 0;
   // The kernel writes with the ids that we have now.
-  if (isForWriting(flags)) c.pool.caller.useIds(file.stat.uid, file.stat.gid);
+  if (isForWriting(flags)) c.pool.caller.useIds(c.pool.caller.knownUid, c.pool.caller.knownGid);
   return Math.max(0, c.device.openBacking(file.fd));
 }
 
@@ -206,6 +208,10 @@ function register(
     file.branch.id,
   );
   if (handle === 0) return -ENFILE;
+  if (handles.writes(handle)) {
+    handles.set(handle, HANDLE.uid, pool.caller.knownUid);
+    handles.set(handle, HANDLE.gid, pool.caller.knownGid);
+  }
   pool.opened.keep(file.fd);
   c.slot.note(SLOT.opened, handle);
   if (other === 0 && offered !== 0 && !c.claims.isFrozen(keyOfStat(file.stat))) {

@@ -54,7 +54,7 @@ export function setattr(c: Context): number {
     const clears = losesPrivileges(c, valid & FATTR_KILL_SUIDGID);
     status ||= change("truncate", ({ fd }) => {
       pool.monitor.callingNothing();
-      if (clears) clearPrivileges(fd);
+      if (clears) clearPrivileges(c.pool, fd);
       return truncate(fd, request.long(fuse_setattr_in.size));
     });
   }
@@ -86,8 +86,13 @@ function touchPrivileges(c: Context, copies: Copy[]): Status {
     const allowed = c.locked(() => hasWriter(c)) || [0, stat.uid].includes(pool.caller.knownUid);
     if (!allowed) return -EPERM;
   }
-  const status = changeCopies(pool, "chown", copies, ({ fd }) => chown(fd, -1, -1));
-  return status === -EROFS && c.locked(() => hasWriter(c)) ? Math.min(0, clearPrivileges(copies[0].fd)) : status;
+  const status = changeCopies(pool, "chown", copies, ({ fd }) => {
+    if (stat.mode & S_ISGID && pool.caller.knownUid !== 0) clearPrivileges(pool, fd);
+    return chown(fd, -1, -1);
+  });
+  return status === -EROFS && c.locked(() => hasWriter(c))
+    ? Math.min(0, clearPrivileges(c.pool, copies[0].fd))
+    : status;
 }
 
 function hasWriter({ nodes, handles, request }: Context): boolean {

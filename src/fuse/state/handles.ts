@@ -19,7 +19,7 @@ export const HANDLE = {
   branch: 8,
   /** Four words: the file's IDENTITY. */
   identity: 9,
-  /** Whose quota its writes count against. */
+  /** Who opened it, if for writing. That decides whether its writes may use the reserved blocks. */
   uid: 13,
   gid: 14,
   /** A directory's snapshot in the heap, and its size in bytes. */
@@ -77,8 +77,6 @@ export class Handles {
     this.set(handle, HANDLE.identity + IDENTITY.inoLow, stat.inoLow);
     this.set(handle, HANDLE.identity + IDENTITY.inoHigh, stat.inoHigh);
     this.set(handle, HANDLE.identity + IDENTITY.birth, stat.birth);
-    this.set(handle, HANDLE.uid, stat.uid);
-    this.set(handle, HANDLE.gid, stat.gid);
     this.set(handle, HANDLE.branch, branch);
   }
 
