@@ -90,7 +90,7 @@ export function borrowFile(c: Context, node: number): Copy | Failure | null {
 export function findNode(c: Context, node: number, use: SearchFunction): Copy | Failure {
   const copy = claimNode(c, node) ? find(c.pool, use, c.path) : -ENOENT;
   if (typeof copy === "number" ? copy !== -ENOENT : !isAnother(c, node, copy)) return copy;
-  return borrowFile(c, node) ?? gone(c, node);
+  return borrowFile(c, node) ?? (typeof copy === "number" ? gone(c, node) : -ESTALE);
 }
 
 /** The copies that a change to a node applies to. It claims the path, and waits for a move of the file to end. */

@@ -22,6 +22,7 @@ import { locate } from "../../union/locate.ts";
 import { isControlName, isReservedName } from "../../union/reserved.ts";
 import { find } from "../../union/search.ts";
 import { totalsOf } from "../../union/statfs.ts";
+import { noteName } from "../asked_name.ts";
 import { enter, prepareEntry, replyAttributes, writeEntry } from "../attributes.ts";
 import type { Context } from "../context.ts";
 import { lookUpControl } from "../control/file.ts";
@@ -49,6 +50,7 @@ export function lookup(c: Context): number {
   if (typeof copy === "number") return copy;
   noteLookup(c, copy.stat.isDirectory);
   const node = enter(c, 0, name, c.path, copy, prepareEntry(c, copy, c.path));
+  if (copy.stat.nlink > 1) noteName(c, node);
   return node < 0 ? node : fuse_entry_out.sizeof;
 }
 

@@ -11,9 +11,10 @@ import {
 import { getXattr, listXattrs, removeXattr, setXattr } from "../../../ffi/xattr.ts";
 import { realPath } from "../../union/appearance.ts";
 import { changeCopies } from "../../union/change.ts";
-import { copiesOf } from "../../union/search.ts";
+import { copiesOf, find } from "../../union/search.ts";
+import { findAskedPath } from "../asked_name.ts";
 import type { Context } from "../context.ts";
-import { copiesToChange, findNode } from "../reach.ts";
+import { claimNode, copiesToChange, findNode } from "../reach.ts";
 
 export const OUR_PREFIX = "user.mergerfs.";
 const OURS = encodeName(OUR_PREFIX);
@@ -51,21 +52,26 @@ function refusal({ pool: { settings }, name }: Context): Status {
 export function getxattr(c: Context): number {
   const { request, pool } = c;
   request.name(fuse_getxattr_in.sizeof, c.name);
+  const key = ownKey(c);
+  if (key !== null && PLACE_KEYS.includes(key)) return refusal(c) || replyPlace(c, key);
   const copy = refusal(c) || findNode(c, request.node, "getxattr");
   if (typeof copy === "number") return copy;
-  const key = ownKey(c);
-  if (key !== null && PLACE_KEYS.includes(key)) {
-    if (!c.locked(() => c.links.pathOf(request.node, c.path))) return -ENOENT;
-    const copies = key === "allpaths" ? copiesOf(pool, c.path) : [copy];
-    if (typeof copies === "number") return copies;
-    const paths = copies.filter(({ unreachable }) => !unreachable).map(({ branch }) => realPath(branch, c.path));
-    const value = key === "basepath" ? copy.branch.path : key === "relpath" ? String(c.path) : paths.join("\0");
-    return replyValue(c, encodeName(value));
-  }
   const size = Math.min(request.int(fuse_getxattr_in.size), XATTR_SIZE_MAX);
   const name = request.rest(fuse_getxattr_in.sizeof);
   const length = pool.caller.run(copy.restricted, () => getXattr(copy.fd, name, c.reply.bytes, size));
   return length < 0 || size > 0 ? unlessUnimplemented(length) : replyLength(c, length);
+}
+
+function replyPlace(c: Context, key: string): number {
+  const { pool, path } = c;
+  const named = claimNode(c, c.request.node) && findAskedPath(c);
+  if (named !== true) return named || -ENOENT;
+  const found = key === "allpaths" ? copiesOf(pool, path) : find(pool, "getxattr", path);
+  if (typeof found === "number") return found;
+  const branches = [found].flat().filter(({ unreachable }) => !unreachable).map(({ branch }) => branch);
+  if (key === "relpath") return replyValue(c, encodeName(String(path)));
+  const paths = branches.map((branch) => key === "basepath" ? branch.path : realPath(branch, path));
+  return replyValue(c, encodeName(paths.join("\0")));
 }
 
 export function listxattr(c: Context): number {

@@ -22,6 +22,7 @@ export const SETTINGS_BYTES = 1 << 20;
 export const MESSAGE_BYTES = 1024;
 export const WRITER_BUCKETS = 8192;
 export const LISTER_WORDS = 1024;
+export const ASKER_WORDS = 16384;
 export const TOPIC_WORDS = 1024;
 
 /** Words that workers write often are 16 apart, each in a cache line of its own. */
@@ -96,6 +97,7 @@ region(HEADER.failure + MESSAGE_BYTES / 4);
 export const HEALTH: number = region(HEALTH_WORDS);
 export const WRITERS: number = region(WRITER_BUCKETS * 2);
 export const LISTERS: number = region(LISTER_WORDS);
+export const ASKERS: number = region(ASKER_WORDS);
 export const TOPICS: number = region(TOPIC_WORDS);
 export const SETTINGS: number = region(2 * SETTINGS_BYTES / 4);
 export const UNDO: number = region(UNDO_WORDS);
