@@ -105,7 +105,7 @@ const POLICIES: readonly Option[] = [
   field("func.readdir", "readdir", READDIR, {
     initial: "seq",
     summary: "How a listing reads the branches: `seq` in turn; `cosr` opens them at once and reads in turn; `cor` " +
-      "also reads at once. N is the number of threads and M the depth of their queue.",
+      "also reads at once. N is how many at a time: by default all, and at most 16. M, a queue's depth, has no effect.",
   }),
   field("minfreespace", "minFreeSpace", SIZE, {
     initial: "4G",
@@ -214,7 +214,7 @@ const PERMISSIONS: readonly Option[] = [
   field("allow-idmap", "allowIdmap", BOOLEAN, {
     initial: "true",
     fixed: true,
-    summary: "Allow id-mapped mounts of the pool.",
+    summary: "Allow id-mapped mounts of the pool (Linux 6.12). It needs `kernel-permissions-check`.",
   }),
 ];
 
@@ -256,7 +256,10 @@ const CACHES: readonly Option[] = [
     fixed: true,
     summary: "The kernel keeps the targets of symlinks.",
   }),
-  field("cache.readdir", "cacheReaddir", BOOLEAN, { initial: "false", summary: "The kernel keeps listings." }),
+  field("cache.readdir", "cacheReaddir", BOOLEAN, {
+    initial: "false",
+    summary: "The kernel keeps listings, for `cache.entry` seconds.",
+  }),
   field("cache.writeback", "cacheWriteback", BOOLEAN, {
     initial: "false",
     fixed: true,
@@ -284,7 +287,8 @@ const DATA_PATH: readonly Option[] = [
   }),
   field("flush-on-close", "flushOnClose", oneOf(["never", "opened-for-write", "always"], "never"), {
     initial: "opened-for-write",
-    summary: "When close is passed on to the branch, which matters for network filesystems.",
+    summary: "When close is passed on to the branch, which matters for network filesystems. `opened-for-write` " +
+      "skips local ones, where it does nothing.",
   }),
   field("direct-io-allow-mmap", "directIoAllowMmap", BOOLEAN, {
     initial: "true",
@@ -303,10 +307,12 @@ const DATA_PATH: readonly Option[] = [
   field("fuse-msg-size", "messagePages", PAGES, {
     initial: "256",
     fixed: true,
-    summary: "The largest read or write request, in pages of 4 KiB or as a size. At most 16M is used.",
+    summary: "The largest read or write request, in pages of 4 KiB or as a size. The kernel's limit is 256 pages, or " +
+      "the sysctl `fs.fuse.max_pages_limit`.",
   }),
   field("readahead", "readaheadKiB", integer(0), {
     initial: "0",
+    fixed: true,
     summary: "Read-ahead in KiB, set on the pool and its branches when not 0.",
   }),
   field("nullrw", "nullrw", BOOLEAN, {
@@ -334,7 +340,8 @@ const NFS: readonly Option[] = [
   }),
   field("nfsopenhack", "nfsOpenHack", oneOf(["off", "git", "all"], "off"), {
     initial: "off",
-    summary: "Let the owner open an empty read-only file for writing, as NFS clients do: under `.git` or anywhere.",
+    summary: "Let the owner open an empty read-only file for writing, as NFS clients do: under `.git` or " +
+      "anywhere. It matters where the branch would refuse: with `kernel-permissions-check=false`, or on NFS.",
   }),
 ];
 
@@ -343,17 +350,18 @@ const DAEMON: readonly Option[] = [
     initial: "0",
     aliases: ["threads"],
     fixed: true,
-    summary: "The number of workers. 0 goes by the number of cores, and -N divides that by N.",
+    summary: "How many workers wait for requests. 0 is one a core, up to 8, and -N one for every N cores. More " +
+      "start when all are busy, up to 64.",
   }),
   field("process-thread-count", "processThreadCount", SIGNED, {
     initial: "-1",
     fixed: true,
-    summary: "Also sizes the set of workers, in the same way. -1 leaves it to `read-thread-count`.",
+    summary: "Counts workers in the same way, and the larger count wins. -1 leaves it to `read-thread-count`.",
   }),
   field("process-thread-queue-depth", "processThreadQueueDepth", integer(0), {
     initial: "2",
     fixed: true,
-    summary: "Requests that may wait for each of those workers.",
+    summary: "No effect: a worker serves the request that it reads, so there is no queue.",
   }),
   field(
     "pin-threads",
@@ -362,8 +370,8 @@ const DAEMON: readonly Option[] = [
     {
       initial: "false",
       fixed: true,
-      summary: "Pin reading (R) and processing (P) workers to one (1) or to separate (S) logical (L) or physical " +
-        "(P) cores.",
+      summary: "Pin workers to one (1) or to separate (S) logical (L) or physical (P) cores. A worker both reads " +
+        "(R) and processes (P), and goes where the value puts readers.",
     },
   ),
   field("scheduling-priority", "schedulingPriority", integer(-20, 19), {
@@ -378,7 +386,8 @@ const DAEMON: readonly Option[] = [
   field("debug", "debug", BOOLEAN, { initial: "false", summary: "Log every request." }),
   field("log.file", "logFile", FILE, {
     initial: "",
-    summary: "Log to this file. Otherwise the log goes to syslog, and to standard error in the foreground.",
+    summary: "Log to this file, outside the pool, instead of syslog. In the foreground the log also goes to standard " +
+      "error.",
   }),
 ];
 
