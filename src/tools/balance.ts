@@ -26,12 +26,12 @@ export function spreadOf(ledger: Ledger, branches: readonly Branch[]): number {
 }
 
 /** Moves files from the fullest branch to the emptiest until the spread is at most `range`, and returns the spread. */
-export function balance(work: Work, under: string, range: number): number {
+export async function balance(work: Work, under: string, range: number): Promise<number> {
   const spread = (): number => spreadOf(work.ledger, work.pool.branches);
   for (let round = 0; round < MOST_ROUNDS && spread() > range; round++) {
     const tried = work.decisions;
-    level(work, under, range);
-    work.flush();
+    await level(work, under, range);
+    await work.flush();
     if (!work.executes) break;
     work.ledger.measure(true);
     if (work.decisions === tried) break;
@@ -58,7 +58,7 @@ function meanShare(ledger: Ledger, givers: readonly Branch[]): number {
 }
 
 /** Files go only from above the mean to below it, so none moves twice. */
-function level(work: Work, under: string, range: number): void {
+async function level(work: Work, under: string, range: number): Promise<void> {
   const { ledger, pool } = work;
   const share = (branch: Branch, change = 0): number => shareOf(ledger.account(branch), change);
   const givers = pool.branches.filter((branch) => canGive(ledger, branch));
@@ -103,6 +103,7 @@ function level(work: Work, under: string, range: number): void {
       const file = next.done ? donor.lastResort.pop() : next.value;
       if (file) offer(donor, file, next.done === true);
       else donors.shift();
+      await work.pace();
     }
   } finally {
     for (const { files } of donors) files.return?.();

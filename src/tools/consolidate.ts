@@ -18,19 +18,19 @@ export interface Gathering {
   readonly maxBytes: number;
 }
 
-export function consolidate(work: Work, gathering: Gathering): void {
+export async function consolidate(work: Work, gathering: Gathering): Promise<void> {
   const { under, each } = gathering;
   if (each) {
     for (const copies of walk({ ...work.search(under), branches: work.pool.branches })) {
       const { name } = copies[0];
       const count = copies.filter(({ stat }) => stat.isDirectory).length;
-      if (name !== under && count > (gathering.to ? 0 : 1)) gather(work, work.search(name, true), gathering);
+      if (name !== under && count > (gathering.to ? 0 : 1)) await gather(work, work.search(name, true), gathering);
     }
   }
-  gather(work, work.search(under, each), gathering);
+  await gather(work, work.search(under, each), gathering);
 }
 
-function gather(work: Work, search: Search, { to, maxFiles, maxBytes }: Gathering): void {
+async function gather(work: Work, search: Search, { to, maxFiles, maxBytes }: Gathering): Promise<void> {
   const { ledger, pool } = work;
   const holdings = pool.branches.filter((branch) => ledger.has(branch)).map((branch) => {
     const holding = { branch, files: 0, bytes: 0 };
@@ -52,5 +52,5 @@ function gather(work: Work, search: Search, { to, maxFiles, maxBytes }: Gatherin
   const targets = ledger.receivers.includes(home) ? [home] : [];
   if (targets.length === 0) return;
   const relocation = { targets, keepers: targets, destinations: new Destinations(work) };
-  evacuate(work, sources.map(({ branch }) => branch), search, relocation);
+  await evacuate(work, sources.map(({ branch }) => branch), search, relocation);
 }

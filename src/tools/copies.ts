@@ -10,7 +10,6 @@ import { isAbsence } from "../errors/kinds.ts";
 import { sameContents } from "../union/compare.ts";
 import { Copy } from "../union/copy.ts";
 import { examine } from "../union/locate.ts";
-import { fingerprint, isUnchanged } from "../union/move/journal.ts";
 import { outwaitTick } from "../union/move/staging.ts";
 import type { Pool } from "../union/pool.ts";
 import { find } from "../union/search.ts";
@@ -72,7 +71,10 @@ export function withSource<T>(pool: Pool, file: Sighting, body: (copy: Copy, isR
 }
 
 function isAsSighted(now: Stat, then: Stat): boolean {
-  return now.sameInode(then) && (then.isDirectory || isUnchanged(now, fingerprint(then)));
+  if (!now.sameInode(then)) return false;
+  return then.isDirectory ||
+    (now.ctime === then.ctime && now.ctimeNsec === then.ctimeNsec && now.nlink === then.nlink &&
+      now.mtime === then.mtime && now.mtimeNsec === then.mtimeNsec && now.size === then.size);
 }
 
 /** Whether two copies could be identical, from their attributes alone. */

@@ -45,10 +45,12 @@ export interface Deduplication {
 }
 
 /** Where any two of a name's copies differ, all stay. */
-export function dedup(work: Work, { under, keep, ignores, quietly }: Deduplication): void {
+export async function dedup(work: Work, { under, keep, ignores, quietly }: Deduplication): Promise<void> {
   for (const copies of selectedNames(work, under)) {
     if (copies.length === 1 || ignores?.(copies) || !areIdentical(work, copies, quietly)) continue;
     const kept = keep(copies, work.pool);
     if (kept) thinOut(work, copies, kept, 1);
+    // Removing one link changes the ctime of the others, which must not be looked at meanwhile.
+    await work.pace(false);
   }
 }

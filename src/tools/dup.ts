@@ -16,16 +16,20 @@ export interface Duplication {
   readonly prune: boolean;
 }
 
-export function dup(work: Work, duplication: Duplication): void {
+export async function dup(work: Work, duplication: Duplication): Promise<void> {
   const { under, count, source, prune } = duplication;
   const destinations = new Destinations(work);
   // A copy can be placed beside others only once they are in place and compared, so each pass adds one.
   for (let passes = work.executes ? count - 1 : 1; passes > 0; passes--) {
     const before = work.actions;
     for (const branch of work.pool.branches.filter((branch) => work.ledger.has(branch))) {
-      for (const file of filesOn(branch, work.search(under))) multiply(work, file, duplication, destinations);
+      for (const file of filesOn(branch, work.search(under))) {
+        multiply(work, file, duplication, destinations);
+        await work.pace();
+      }
+      // The next branch must show the copies that it has been given.
+      await work.flush();
     }
-    work.flush();
     if (work.actions === before) break;
   }
   if (!prune) return;
@@ -33,6 +37,7 @@ export function dup(work: Work, duplication: Duplication): void {
     const kept = copies.length > count && areIdentical(work, copies) && source(copies, work.pool);
     // Which of them share a disk is not for this to settle.
     if (kept && filesystemsOf(work, copies) === copies.length) thinOut(work, copies, kept, count);
+    await work.pace(false);
   }
 }
 

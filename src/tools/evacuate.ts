@@ -11,13 +11,23 @@ const IDLE_PASSES = 12;
 const PAUSE_STEP_MILLISECONDS = 65;
 
 /** Renames and links can put new names on a branch that takes no new files, so the last pass is one that finds none. */
-export function evacuate(work: Work, sources: readonly Branch[], search: Search, relocation: Relocation): void {
+export async function evacuate(
+  work: Work,
+  sources: readonly Branch[],
+  search: Search,
+  relocation: Relocation,
+): Promise<void> {
   for (let idle = 0; idle <= IDLE_PASSES;) {
     const before = work.actions;
     for (const branch of sources) {
-      for (const file of filesOn(branch, search)) relocate(work, file, relocation);
-      work.flush();
-      if (!search.shallow && work.mode !== "estimate") vacateDirectories(work, branch, search, relocation.targets);
+      for (const file of filesOn(branch, search)) {
+        relocate(work, file, relocation);
+        await work.pace();
+      }
+      await work.flush();
+      if (!search.shallow && work.mode !== "estimate") {
+        await vacateDirectories(work, branch, search, relocation.targets);
+      }
     }
     if (!work.executes) return;
     if (work.actions > before) idle = 0;
@@ -26,7 +36,12 @@ export function evacuate(work: Work, sources: readonly Branch[], search: Search,
   }
 }
 
-function vacateDirectories(work: Work, branch: Branch, search: Search, targets: readonly Branch[]): void {
+async function vacateDirectories(
+  work: Work,
+  branch: Branch,
+  search: Search,
+  targets: readonly Branch[],
+): Promise<void> {
   const spare = targets.toSorted((a, b) => work.ledger.room(b) - work.ledger.room(a))[0];
   const occupied = new Set<string>();
   for (const [entry] of walk({ ...search, branches: [branch] })) {
@@ -40,6 +55,7 @@ function vacateDirectories(work: Work, branch: Branch, search: Search, targets: 
     else if (!stat.isDirectory) continue;
     else if (spare) work.vacate(withOneName(entry), spare);
     else work.leave(entry, "no room");
+    await work.pace();
   }
-  work.flush();
+  await work.flush();
 }

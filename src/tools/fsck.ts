@@ -45,12 +45,12 @@ export interface Check {
   advanced(bytes: number): void;
 }
 
-export function fsck(pool: Pool, check: Check): void {
+export async function fsck(pool: Pool, check: Check): Promise<void> {
   const { under, found, execute } = check;
   for (const branch of pool.branches) {
     for (const staging of Staging.abandoned(branch)) {
       const mends = execute && branch.isWritable();
-      if (mends) finishAbandoned(staging, check.switcher);
+      if (mends) await finishAbandoned(staging, check.switcher);
       else staging.close();
       found({ kind: "leftover", branch, name: `/${STAGING_DIRECTORY}/${staging.job}`, outcome: mends ? 0 : undefined });
     }

@@ -1,16 +1,16 @@
 /** Gathers steps into jobs, has the daemon switch them, and finishes the jobs of runs that were killed. */
-import { EIO, type Failure } from "../../ffi/errno.ts";
+import { EIO } from "../../ffi/errno.ts";
 import type { Branch } from "../branches/branch.ts";
 import { OUTCOMES_FILE, type SwitchRequest } from "../fuse/report.ts";
 import type { Outcome, Step } from "../union/move/journal.ts";
 import { Staging } from "../union/move/staging.ts";
 import { parentOf } from "./walk.ts";
 
-/** Asks the daemon to switch a sealed job. Throws when the daemon cannot be asked. */
-export type Switcher = (request: SwitchRequest) => void;
+/** Asks the daemon to switch a sealed job. Rejects when the daemon cannot be asked. */
+export type Switcher = (request: SwitchRequest) => Promise<void>;
 
-// A job costs a few syncs whatever its size. But the pool waits while it is switched, the daemon keeps two
-// descriptors for each of its directories, and a kill wastes what it had copied.
+// A job costs a few syncs whatever its size. But its names wait while it is switched, the daemon keeps descriptors for
+// each of its directories, and a kill wastes what it had copied.
 const MOST_STEPS = 1024;
 const MOST_DIRECTORIES = 128;
 const MOST_BYTES = 512 * 1024 * 1024;
@@ -28,8 +28,15 @@ export class Jobs {
   readonly #directories = new Set<string>();
   #steps = 0;
   #bytes = 0;
+  /** The jobs that the daemon has been given. */
+  #sent: Promise<void> = Promise.resolve();
 
   constructor(private readonly switcher: Switcher) {}
+
+  /** It is time to {@link send}. */
+  get isFull(): boolean {
+    return this.#steps >= MOST_STEPS || this.#directories.size >= MOST_DIRECTORIES || this.#bytes >= MOST_BYTES;
+  }
 
   /**
    * Adds the step that `prepare` makes to the open job of a `lane`, which begins on `host` if there is none. Steps in
@@ -52,10 +59,8 @@ export class Jobs {
     job.steps.push(step);
     job.listeners.push(ended);
     for (const name of step.names) this.#directories.add(parentOf(name));
-    this.#steps += step.names.length;
-    if (this.#steps >= MOST_STEPS || this.#directories.size >= MOST_DIRECTORIES || this.#bytes >= MOST_BYTES) {
-      this.flush();
-    }
+    // The daemon may take long over one of these, and the user should hear of each.
+    this.#steps += step.kind === "follow" ? MOST_STEPS : step.names.length;
   }
 
   /** Counts bytes that were staged towards the size of the open jobs. */
@@ -63,21 +68,33 @@ export class Jobs {
     this.#bytes += bytes;
   }
 
-  /** Switches every open job. */
-  flush(): void {
-    for (const [lane, { staging, steps, listeners }] of this.#open) {
-      this.#open.delete(lane);
-      this.switches++;
-      const sealed = steps.length > 0 ? staging.seal(steps) : 0;
-      const outcomes = sealed === 0 && steps.length > 0 ? carryOut(staging, this.switcher) : [];
-      staging.discard();
-      listeners.forEach((ended, index) => ended(outcomes[index] ?? (sealed || -EIO)));
-    }
+  /** Hands the open jobs to the daemon, once it has done the ones before. It switches them while we copy on. */
+  async send(): Promise<void> {
+    const sealed = [...this.#open.values()].map((job) => (
+      { job, status: job.steps.length > 0 ? job.staging.seal(job.steps) : -EIO }
+    ));
+    await this.#sent;
+    this.#open.clear();
     this.#directories.clear();
     this.#steps = this.#bytes = 0;
+    const endings = sealed.map(async ({ job: { staging, listeners }, status }) => {
+      const outcomes = status === 0 ? await carryOut(staging, this.switcher) : [];
+      staging.discard();
+      this.switches++;
+      listeners.forEach((ended, index) => ended(outcomes[index] ?? (status || -EIO)));
+    });
+    this.#sent = Promise.allSettled(endings).then(() => Promise.all(endings)).then(() => {});
+    // Whoever waits next is told of a failure.
+    this.#sent.catch(() => {});
   }
 
-  /** Throws away what was staged and not switched. */
+  /** Returns once every step has ended. */
+  async flush(): Promise<void> {
+    await this.send();
+    await this.#sent;
+  }
+
+  /** Throws away what was staged and not sent. */
   abandon(): void {
     for (const { staging } of this.#open.values()) staging.discard();
     this.#open.clear();
@@ -85,7 +102,7 @@ export class Jobs {
 }
 
 /** Finishes and removes the job of a run that was killed. */
-export function finishAbandoned(staging: Staging, switcher: Switcher): void {
+export async function finishAbandoned(staging: Staging, switcher: Switcher): Promise<void> {
   let sealed: boolean;
   try {
     sealed = staging.journal() !== null;
@@ -94,16 +111,16 @@ export function finishAbandoned(staging: Staging, switcher: Switcher): void {
     const reason = (error as Error).message;
     throw new Error(`cannot finish the move ${staging.job} on ${staging.branch.path}: ${reason}; use that release`);
   }
-  if (sealed) carryOut(staging, switcher);
+  if (sealed) await carryOut(staging, switcher);
   staging.discard();
 }
 
-/** If this throws, the job may be half switched, and stays on the branch for the next run to finish. */
-function carryOut(staging: Staging, switcher: Switcher): (Outcome | Failure)[] {
+/** If this fails, the job may be half switched, and stays on the branch for the next run to finish. */
+async function carryOut(staging: Staging, switcher: Switcher): Promise<Outcome[]> {
   try {
-    switcher({ branch: staging.branch.path, job: staging.job });
+    await switcher({ branch: staging.branch.path, job: staging.job });
     const text = staging.read(OUTCOMES_FILE);
-    if (text === null) throw new Error(`the daemon left no result on ${staging.branch.path}: see its log`);
+    if (!text) throw new Error(`the daemon left no result on ${staging.branch.path}: see its log`);
     return JSON.parse(text);
   } catch (error) {
     staging.close();

@@ -24,7 +24,7 @@ function lastUse({ atime, mtime }: Stat): number {
 }
 
 /** Returns the branch's used share afterwards. */
-export function tier(work: Work, { under, from, targets, usedBefore, below }: Tiering): number {
+export async function tier(work: Work, { under, from, targets, usedBefore, below }: Tiering): Promise<number> {
   const { ledger } = work;
   const destinations = new Destinations(work);
   const excess = (): number => ledger.account(from).used - below * ledger.account(from).capacity;
@@ -48,8 +48,9 @@ export function tier(work: Work, { under, from, targets, usedBefore, below }: Ti
       const isNeeded = used < cutoff || (used === cutoff && allowance >= 0);
       if (used === cutoff) allowance -= file.stat.blocks * 512;
       if (isNeeded || used < usedBefore) relocate(work, file, relocation);
+      await work.pace();
     }
-    work.flush();
+    await work.flush();
     if (!work.executes) break;
     ledger.measure(true);
     if (excess() < 0 || work.decisions === tried) break;

@@ -59,13 +59,8 @@ export class Work {
     readonly mode: Mode,
     readonly selection: Selection,
     private readonly observer: Observer,
-    switcher: Switcher,
+    private readonly switcher: Switcher,
   ) {
-    if (this.executes) {
-      for (const branch of pool.branches.filter((branch) => branch.isWritable())) {
-        for (const staging of Staging.abandoned(branch)) finishAbandoned(staging, switcher);
-      }
-    }
     this.ledger = new Ledger(pool, this.executes);
     this.#jobs = new Jobs(switcher);
   }
@@ -82,10 +77,11 @@ export class Work {
   }
 
   /** Runs a command's decisions to their end, and reports the files that stayed in use. */
-  run<T>(decide: (work: Work) => T): T {
+  async run<T>(decide: (work: Work) => T | Promise<T>): Promise<T> {
     try {
-      const result = decide(this);
-      this.flush();
+      if (this.executes) await this.#finishEarlierRuns();
+      const result = await decide(this);
+      await this.flush();
       if (this.hasPostponed) {
         for (const { file, reason } of this.#postponed.values()) this.observer.left(file.branch, file.name, reason);
       }
@@ -165,11 +161,9 @@ export class Work {
 
   /** Has the daemon move a file that is being written. Its writers wait meanwhile, so it gets a job of its own. */
   follow(file: File, to: Branch): void {
-    this.flush();
     this.ledger.enter(file.stat, file.branch, to);
     const step: Step = { kind: "follow", from: file.branch.path, names: file.names };
-    this.#submit({ kind: "move", file, to }, "follow", to, () => step);
-    this.flush();
+    this.#submit({ kind: "move", file, to }, `follow ${to.id}`, to, () => step);
   }
 
   /** Removes a file that was proven identical to `kept`. */
@@ -197,8 +191,19 @@ export class Work {
   }
 
   /** Returns once all that was decided so far has been done or refused. */
-  flush(): void {
-    this.#jobs.flush();
+  flush(): Promise<void> {
+    return this.#jobs.flush();
+  }
+
+  /** To be awaited after each file. With `overlap`, the next files are looked at while the last ones are switched. */
+  pace(overlap = true): Promise<void> | undefined {
+    if (this.#jobs.isFull) return overlap ? this.#jobs.send() : this.flush();
+  }
+
+  async #finishEarlierRuns(): Promise<void> {
+    const jobs = this.pool.branches.flatMap((branch) => branch.isWritable() ? Staging.abandoned(branch) : []);
+    for (const staging of jobs) await finishAbandoned(staging, this.switcher);
+    if (jobs.length > 0) this.ledger.measure(true);
   }
 
   #submit(action: Action, lane: string, host: Branch, prepare: (staging: Staging) => Step | Outcome): void {

@@ -1,4 +1,5 @@
 import assert from "node:assert/strict";
+import { existsSync, readdirSync } from "node:fs";
 import { describe, it } from "@std/testing/bdd";
 import { EXECUTABLE, mergerfs, type Pool, python, readTree, sh, withPool } from "../support/mod.ts";
 import { command, differences, growTree } from "../support/upkeep.ts";
@@ -63,15 +64,19 @@ function underLoad(disturb: (pool: Pool) => Promise<unknown>) {
   );
 }
 
-/** Waits until a move is under way, or `ended` says that none will be. */
-async function untilMoving(pool: Pool, ended: () => boolean, known: string[] = []) {
-  while (!ended() && jobs(pool).every((job) => known.includes(job))) await pause(1);
+/** Waits until a new job is being copied, or by turns being switched; or until `ended` says that none will be. */
+async function untilMoving(pool: Pool, turn: number, ended: () => boolean) {
+  const file = turn % 2 ? "0" : "mtime";
+  const known = jobsWith(pool, file);
+  while (!ended() && jobsWith(pool, file).every((job) => known.includes(job))) await pause(1);
+  await pause(Math.random() * 20);
 }
 
-function jobs(pool: Pool): string[] {
+function jobsWith(pool: Pool, file: string): string[] {
   return [1, 2].flatMap((index) => {
     try {
-      return Array.from(Deno.readDirSync(pool.branch(index, ".mergerfs.moves")), ({ name }) => name);
+      const area = pool.branch(index, ".mergerfs.moves");
+      return readdirSync(area).filter((job) => existsSync(`${area}/${job}/${file}`));
     } catch {
       return [];
     }
@@ -86,12 +91,10 @@ describe("drain of a pool in use", () => {
       let kills = 0;
       for (let ended = false; kills < KILLS; ended = false) {
         const args = ["drain", pool.root, pool.branch(0), "-e"];
-        const known = jobs(pool);
         const child = new Deno.Command(EXECUTABLE, { args, stdout: "null" }).spawn();
         const status = child.status.finally(() => ended = true);
-        await untilMoving(pool, () => ended, known);
-        await pause(Math.random() * FILES / 60);
-        if (!ended) child.kill(kills % 2 ? "SIGKILL" : "SIGINT");
+        await untilMoving(pool, kills + 1, () => ended);
+        if (!ended) child.kill(kills % 3 ? "SIGKILL" : "SIGINT");
         if (!(await status).signal) break;
         kills++;
       }
@@ -106,8 +109,7 @@ describe("drain of a pool in use", () => {
       const work = drain(pool, 0, "-e").finally(() => ended = true);
       work.catch(() => {});
       for (; kills < KILLS; kills++) {
-        await untilMoving(pool, () => ended);
-        await pause(Math.random() * 40);
+        await untilMoving(pool, kills, () => ended);
         if (ended) break;
         Deno.kill(pool.pid, "SIGKILL");
         await pause(10);

@@ -17,7 +17,7 @@ import { Pool, standAlone } from "../../src/union/pool.ts";
 import { readTree, sh, withBranches } from "../support/mod.ts";
 
 /** Executes `decide`, with `beforeSwitch` run each time that the daemon would be asked. Gives what was left and moved. */
-function execute(paths: string[], decide: (work: Work) => unknown, beforeSwitch = () => {}) {
+async function execute(paths: string[], decide: (work: Work) => unknown, beforeSwitch = () => {}) {
   const branches = paths.map((path) => ({ path, mode: "RW" as const, minFreeSpace: 0 }));
   const pool = new Pool({ ...defaultSettings(), branches }, standAlone({ info() {}, warn() {} }));
   const switcher: Switcher = ({ branch, job }) => {
@@ -32,9 +32,10 @@ function execute(paths: string[], decide: (work: Work) => unknown, beforeSwitch 
     );
     staging.write(OUTCOMES_FILE, JSON.stringify(outcomes));
     staging.close();
+    return Promise.resolve();
   };
   const result = { left: {} as Record<string, Reason>, moved: [] as string[] };
-  new Work(pool, "execute", new Selection(pool.settings), {
+  await new Work(pool, "execute", new Selection(pool.settings), {
     acted: ({ file }) => result.moved.push(file.name),
     left: (_, name, reason) => result.left[name] = reason,
     advanced() {},
@@ -55,21 +56,21 @@ function once(action: () => void) {
 
 describe("between the copy and the switch", () => {
   it("a file that is renamed is found again under its new name", () =>
-    withBranches({ branches: [{ files: { "z/old": "data" } }, {}] }, ({ branches: [a, b] }) => {
-      const { left } = execute([a, b], drainFirst, once(() => Deno.renameSync(`${a}/z/old`, `${a}/new`)));
+    withBranches({ branches: [{ files: { "z/old": "data" } }, {}] }, async ({ branches: [a, b] }) => {
+      const { left } = await execute([a, b], drainFirst, once(() => Deno.renameSync(`${a}/z/old`, `${a}/new`)));
       assert.deepEqual([left, trees([a, b])], [{}, [{}, { new: "data", "z/": "" }]]);
     }));
 
   it("a file that appears at the target is not overwritten", () =>
-    withBranches({ branches: [{ files: { f: "ours" } }, {}] }, ({ branches: [a, b] }) => {
-      const { left } = execute([a, b], drainFirst, once(() => Deno.writeTextFileSync(`${b}/f`, "else")));
+    withBranches({ branches: [{ files: { f: "ours" } }, {}] }, async ({ branches: [a, b] }) => {
+      const { left } = await execute([a, b], drainFirst, once(() => Deno.writeTextFileSync(`${b}/f`, "else")));
       assert.deepEqual([left, trees([a, b])], [{ "/f": "exists" }, [{ f: "ours" }, { f: "else" }]]);
     }));
 
   it("a copy whose twin is rewritten, to the same size and mtime, is not removed", () =>
-    withBranches({ branches: [{ files: { f: "same" } }, { files: { f: "same" } }] }, ({ branches: [a, b] }) => {
+    withBranches({ branches: [{ files: { f: "same" } }, { files: { f: "same" } }] }, async ({ branches: [a, b] }) => {
       Deno.utimeSync(`${a}/f`, 1, 1);
-      const { left } = execute([a, b], (work) => dedup(work, { under: "", keep: preferring("shown") }), () => {
+      const { left } = await execute([a, b], (work) => dedup(work, { under: "", keep: preferring("shown") }), () => {
         Deno.writeTextFileSync(`${a}/f`, "else");
         Deno.utimeSync(`${a}/f`, 1, 1);
       });
@@ -78,9 +79,9 @@ describe("between the copy and the switch", () => {
 
   it("a run that ends with the file on both branches is finished by the next", () =>
     withBranches({ branches: [{ files: { f: "data" } }, {}] }, async ({ branches: [a, b] }) => {
-      assert.throws(() => execute([a, b], drainFirst, () => assert.fail("the daemon is gone")), /gone/);
+      await assert.rejects(execute([a, b], drainFirst, () => assert.fail("the daemon is gone")), /gone/);
       await sh("mv .mergerfs.moves/*/0 f", { cwd: b });
-      execute([a, b], () => {});
+      await execute([a, b], () => {});
       assert.deepEqual(trees([a, b]), [{}, { f: "data" }]);
     }));
 });
@@ -101,14 +102,14 @@ describe("balance, on any files and disks", () => {
           size: `${mebibytes}M`,
           files: Object.fromEntries(pages.map((count, i) => [`${i % 3}/${d}.${i}`, "x".repeat(count * 4096)])),
         }));
-        return withBranches({ branches }, ({ branches: paths }) => {
+        return withBranches({ branches }, async ({ branches: paths }) => {
           const files = () =>
             trees(paths).flatMap(Object.entries).filter(([, text]) => text).map(([name, text]) => name + text.length)
               .sort();
           const before = files();
-          execute(paths, (work) => balance(work, "", 0.02));
+          await execute(paths, (work) => balance(work, "", 0.02));
           assert.deepEqual(files(), before);
-          assert.deepEqual(execute(paths, (work) => balance(work, "", 0.02)), { left: {}, moved: [] });
+          assert.deepEqual(await execute(paths, (work) => balance(work, "", 0.02)), { left: {}, moved: [] });
         });
       }),
       { numRuns: 15 },

@@ -10,16 +10,19 @@ import { percent, print, printable, table } from "./text.ts";
 const DEFAULT_RANGE = 0.02;
 
 /** `names` are those of the flags for the range, the smallest size and the largest. */
-export function runBalance(parsed: Arguments, request: Request, names: readonly string[]): number {
+export async function runBalance(parsed: Arguments, request: Request, names: readonly string[]): Promise<number> {
   const range = shareFlag(parsed, names[0]) ?? DEFAULT_RANGE;
   // To the older tool, a largest size of 0 is no limit.
   const sizes = { minSize: sizeFlag(parsed, names[1]), maxSize: sizeFlag(parsed, names[2]) || undefined };
   const { connection, under } = Connection.toTree(request.path, request.execute);
-  const { value: { spread, rows } } = perform(connection, { ...request, criteria: { ...request.criteria, ...sizes } }, {
-    decide(work): { spread: number; rows: string[][] } {
+  const { value: { spread, rows } } = await perform(connection, {
+    ...request,
+    criteria: { ...request.criteria, ...sizes },
+  }, {
+    async decide(work): Promise<{ spread: number; rows: string[][] }> {
       const branches = work.pool.branches.filter((branch) => work.ledger.has(branch));
       const shares = (): string[] => branches.map((branch) => percent(shareOf(work.ledger.account(branch))));
-      const [before, spread, after] = [shares(), balancePool(work, under, range), shares()];
+      const [before, spread, after] = [shares(), await balancePool(work, under, range), shares()];
       return { spread, rows: branches.map(({ path, mode }, i) => [printable(path), mode, before[i], "->", after[i]]) };
     },
   });
@@ -47,7 +50,7 @@ export const balance: Command = {
     { name: "max-size", value: "SIZE", help: "Move no file that is larger." },
     ...WORK_FLAGS,
   ],
-  run(args: string[]): number {
+  run(args: string[]): Promise<number> {
     const parsed = parseFlags(balance.flags, args);
     return runBalance(parsed, requestOf(parsed), ["range", "min-size", "max-size"]);
   },

@@ -1,4 +1,5 @@
 /** A mounted pool, as the upkeep commands reach it: its daemon through the control file, and its branches directly. */
+import { sendAttribute } from "../../../ffi/background.ts";
 import { describeErrno, EINTR, EROFS } from "../../../ffi/errno.ts";
 import { readText } from "../../../ffi/io.ts";
 import type { Branch } from "../../branches/branch.ts";
@@ -85,9 +86,12 @@ export class Connection {
     throw new UsageError(`${quote(written)} is not a branch of this pool, which has ${known}`);
   }
 
-  readonly switcher: Switcher = (request) => {
+  readonly switcher: Switcher = async (request) => {
+    const text = JSON.stringify(request);
+    if (await sendAttribute(`${this.control.mountpoint}/.mergerfs`, `user.mergerfs.${SWITCH_KEY}`, text)) return;
+    // A switch may be repeated, and this way we learn the error.
     let status;
-    do status = this.control.write(SWITCH_KEY, JSON.stringify(request)); while (status === -EINTR);
+    do status = this.control.write(SWITCH_KEY, text); while (status === -EINTR);
     if (status === -EROFS) throw this.#readOnly();
     if (status < 0) {
       throw new Error(

@@ -10,14 +10,15 @@ export const LIMITS: readonly Flag[] = [
   { name: "max-size", short: "M", value: "SIZE", help: "Pass over a directory that holds more." },
 ];
 
-export function runConsolidate(parsed: Arguments, defaults: Omit<Gathering, "under">): number {
+export async function runConsolidate(parsed: Arguments, defaults: Omit<Gathering, "under">): Promise<number> {
   const request = requestOf(parsed, ["DIRECTORY"]);
   const maxFiles = countFlag(parsed, "max-files") ?? defaults.maxFiles;
   const maxBytes = sizeFlag(parsed, "max-size") ?? defaults.maxBytes;
   const { connection, under } = Connection.toTree(request.path, request.execute);
   const to = parsed.has("to") ? connection.branch(parsed.value("to")!) : undefined;
   const gathering = { under, to, each: defaults.each, maxFiles, maxBytes };
-  return perform(connection, request, { decide: (work) => gather(work, gathering) }).left > 0 ? 1 : 0;
+  const { left } = await perform(connection, request, { decide: (work) => gather(work, gathering) });
+  return left > 0 ? 1 : 0;
 }
 
 /** `mergerfs consolidate DIRECTORY` */
@@ -31,7 +32,7 @@ export const consolidate: Command = {
     ...LIMITS,
     ...WORK_FLAGS,
   ],
-  run(args: string[]): number {
+  run(args: string[]): Promise<number> {
     const parsed = parseFlags(consolidate.flags, args);
     return runConsolidate(parsed, { each: parsed.has("each"), maxFiles: Infinity, maxBytes: Infinity });
   },

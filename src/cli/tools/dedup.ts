@@ -9,9 +9,9 @@ import { perform } from "./perform.ts";
 
 export const KEEPING: readonly string[] = ["shown", "newest", "oldest", "mostfreespace", "manual"];
 
-export function runDedup(request: Request, rules: Omit<Deduplication, "under">): number {
+export async function runDedup(request: Request, rules: Omit<Deduplication, "under">): Promise<number> {
   const { connection, under } = Connection.toTree(request.path, request.execute);
-  const { left } = perform(connection, request, {
+  const { left } = await perform(connection, request, {
     // The estimate must not ask the user anything.
     decide: (work) =>
       dedupTree(work, { ...rules, under, ...work.mode === "estimate" && { keep: preferring("shown") } }),
@@ -32,7 +32,7 @@ export const dedup: Command = {
     { name: "keep", value: "WHICH", choices: KEEPING, help: "The copy that stays. Default: shown." },
     ...WORK_FLAGS,
   ],
-  run(args: string[]): number {
+  run(args: string[]): Promise<number> {
     const parsed = parseFlags(dedup.flags, args);
     return runDedup(requestOf(parsed), { keep: chooser(parsed.value("keep") ?? "shown") });
   },

@@ -44,7 +44,7 @@ export const drain: Command = {
     "interrupt, and carries on when it is run again.",
   ],
   flags: [TO, ...WORK_FLAGS],
-  run(args: string[]): number {
+  async run(args: string[]): Promise<number> {
     const parsed = parseFlags(drain.flags, args);
     const request = requestOf(parsed, ["POOL", "BRANCH"]);
     const { connection, under } = Connection.toTree(request.path, request.execute);
@@ -61,9 +61,9 @@ export const drain: Command = {
       );
     };
     if (!request.execute && branch.mode === "RW") print(`set ${printable(branch.path)} to NC`);
-    const result = perform(connection, request, {
-      decide(work): boolean {
-        drainBranch(work, branch, targets);
+    const result = await perform(connection, request, {
+      async decide(work): Promise<boolean> {
+        await drainBranch(work, branch, targets);
         return work.selection.isWhole;
       },
       approve(estimate): void {

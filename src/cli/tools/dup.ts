@@ -12,7 +12,7 @@ export const DUP_FLAGS: readonly Flag[] = [
   ...WORK_FLAGS,
 ];
 
-export function runDup(parsed: Arguments, source: string): number {
+export async function runDup(parsed: Arguments, source: string): Promise<number> {
   const request = requestOf(parsed, ["DIRECTORY"]);
   const count = countFlag(parsed, "count") ?? 2;
   const { connection, under } = Connection.toTree(request.path, request.execute);
@@ -21,7 +21,8 @@ export function runDup(parsed: Arguments, source: string): number {
     throw new Error(`${count} copies need as many branches, and the pool has ${length}: lower --count`);
   }
   const duplication = { under, count, source: chooser(source), prune: parsed.has("prune") };
-  return perform(connection, request, { decide: (work) => duplicate(work, duplication) }).left > 0 ? 1 : 0;
+  const { left } = await perform(connection, request, { decide: (work) => duplicate(work, duplication) });
+  return left > 0 ? 1 : 0;
 }
 
 /** `mergerfs dup DIRECTORY` */
@@ -34,5 +35,5 @@ export const dup: Command = {
     "differ are reported, and none is overwritten.",
   ],
   flags: DUP_FLAGS,
-  run: (args: string[]): number => runDup(parseFlags(DUP_FLAGS, args), "shown"),
+  run: (args: string[]): Promise<number> => runDup(parseFlags(DUP_FLAGS, args), "shown"),
 };

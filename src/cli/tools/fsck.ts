@@ -27,12 +27,15 @@ function describe(finding: Finding): string[] {
   ];
 }
 
-export function runFsck(request: Request, rules: { fix?: string; compare: boolean; sameSizeOnly: boolean }): number {
+export async function runFsck(
+  request: Request,
+  rules: { fix?: string; compare: boolean; sameSizeOnly: boolean },
+): Promise<number> {
   const fix = rules.fix === undefined ? undefined : chooser(rules.fix);
   const { connection, under } = Connection.toTree(request.path, request.execute);
   const progress = new Progress(null, "Checking: ");
   let [names, problems, repaired, repairable] = [0, 0, 0, 0];
-  checkPool(connection.pool, {
+  await checkPool(connection.pool, {
     ...rules,
     under,
     fix,
@@ -77,7 +80,7 @@ export const fsck: Command = {
     EXCLUDE,
     EXECUTE,
   ],
-  run(args: string[]): number {
+  run(args: string[]): Promise<number> {
     const parsed = parseFlags(fsck.flags, args);
     return runFsck(requestOf(parsed), {
       fix: parsed.value("fix"),

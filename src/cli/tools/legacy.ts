@@ -20,11 +20,16 @@ const PATH_FLAGS: readonly Flag[] = [
   { name: "exclude-path", short: "E", value: "GLOB", help: "Pass over the paths that match." },
 ];
 
-function program(name: string, summary: string, flags: readonly Flag[], run: (parsed: Arguments) => number): Command {
+function program(
+  name: string,
+  summary: string,
+  flags: readonly Flag[],
+  run: (parsed: Arguments) => number | Promise<number>,
+): Command {
   return { name, summary, usage: "[FLAGS] DIRECTORY", flags, run: (args) => run(parseFlags(flags, args)) };
 }
 
-function olderDedup(parsed: Arguments): number {
+function olderDedup(parsed: Arguments): Promise<number> {
   const [wanted, quality] = parsed.value("ignore")?.split("-") ?? [];
   const measure = ({ stat }: Sighting): string =>
     quality === "size" ? `${stat.size}` : `${stat.mtime}.${stat.mtimeNsec}`;

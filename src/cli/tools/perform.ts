@@ -37,17 +37,17 @@ export interface Result<T> {
 }
 
 export interface Task<T> {
-  decide(work: Work): T;
+  decide(work: Work): Promise<T>;
   /** Sees the estimate before anything changes. It may throw, or prepare the pool. */
   approve?(estimate: Result<T>): void;
 }
 
 /** Gives the result of the plan, or with `request.execute`, of the work. */
-export function perform<T>(connection: Connection, request: Request, task: Task<T>): Result<T> {
+export async function perform<T>(connection: Connection, request: Request, task: Task<T>): Promise<Result<T>> {
   const startedAt = Date.now();
   let total: Amount | null = null;
   if (request.execute) {
-    const estimate = pass(connection, request, task, "estimate", null);
+    const estimate = await pass(connection, request, task, "estimate", null);
     task.approve?.(estimate);
     total = [...estimate.amounts.values()].reduce(
       (sum, { files, bytes }) => ({ files: sum.files + files, bytes: sum.bytes + bytes }),
@@ -55,7 +55,7 @@ export function perform<T>(connection: Connection, request: Request, task: Task<
     );
     if (total.files > 0) print(`About to ${summary(estimate, 1)}.`);
   }
-  const result = pass(connection, request, task, request.execute ? "execute" : "plan", total);
+  const result = await pass(connection, request, task, request.execute ? "execute" : "plan", total);
   const left = result.left > 0 ? ` ${count(result.left, "name")} ${request.execute ? "left" : "would be left"}.` : "";
   if (result.amounts.size === 0) print(`Nothing ${left ? "can be done" : "to do"}.${left}`);
   else if (!request.execute) print(`Would ${summary(result, 1)}.${left} Add --execute to do it.`);
@@ -75,7 +75,13 @@ function describe({ kind, file, to }: Action): string[] {
   return file.names.map((name) => printable(`${WORDS[kind][0]} ${file.branch.path}${name}${where}`));
 }
 
-function pass<T>(connection: Connection, request: Request, task: Task<T>, mode: Mode, total: Amount | null): Result<T> {
+async function pass<T>(
+  connection: Connection,
+  request: Request,
+  task: Task<T>,
+  mode: Mode,
+  total: Amount | null,
+): Promise<Result<T>> {
   const lists = mode === "plan" || (mode === "execute" && request.verbose);
   const progress = new Progress(total, mode === "execute" ? "" : "Planning: ");
   const amounts = new Map<Action["kind"], Amount>();
@@ -104,7 +110,7 @@ function pass<T>(connection: Connection, request: Request, task: Task<T>, mode: 
   };
   const selection = new Selection(connection.pool.settings, request.criteria);
   try {
-    const value = new Work(connection.pool, mode, selection, observer, connection.switcher).run(task.decide);
+    const value = await new Work(connection.pool, mode, selection, observer, connection.switcher).run(task.decide);
     return { value, amounts, left, homeless };
   } finally {
     progress.clear();

@@ -27,7 +27,7 @@ export const tier: Command = {
     TO,
     ...WORK_FLAGS,
   ],
-  run(args: string[]): number {
+  async run(args: string[]): Promise<number> {
     const parsed = parseFlags(tier.flags, args);
     const request = requestOf(parsed);
     const [fast, age, below] = [parsed.value("from"), secondsFlag(parsed, "older-than"), shareFlag(parsed, "below")];
@@ -42,7 +42,7 @@ export const tier: Command = {
       usedBefore: Date.now() / 1000 - (age ?? Infinity),
       below: below ?? Infinity,
     };
-    const { value: share, left } = perform(connection, request, { decide: (work) => tierBranch(work, tiering) });
+    const { value: share, left } = await perform(connection, request, { decide: (work) => tierBranch(work, tiering) });
     const missed = below !== undefined && share > below;
     const state = `${printable(from.path)} ${request.execute ? "is" : "would be"} ${percent(share)} used`;
     print(missed ? `${state}: no more can be moved to get it below ${percent(below)}.` : `${state}.`);
