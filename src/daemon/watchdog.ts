@@ -1,4 +1,4 @@
-import { Futex, trimAllocator } from "../../ffi/memory.ts";
+import { Futex, sleep, trimAllocator } from "../../ffi/memory.ts";
 import { isReadable } from "../../ffi/socket.ts";
 import { Backlog } from "../fuse/state/backlog.ts";
 import { Claims } from "../fuse/state/claims.ts";
@@ -11,6 +11,7 @@ import type { Log } from "../union/pool.ts";
 import type { Crew } from "./crew.ts";
 
 const TICK_MILLISECONDS = 5;
+const TICKS_A_TURN = 16;
 /** Starting a worker costs much more than waking one, so the others must have been stuck for longer. */
 const START_AFTER_MILLISECONDS = 20;
 const SLOW_MILLISECONDS = 200;
@@ -45,8 +46,12 @@ export class Watchdog {
   async run(): Promise<never> {
     const { words } = this.tables;
     const asleep = new Futex(words, HEADER.watchdogAsleep);
-    for (let idle = 0, trimmedAt = 0;;) {
-      await new Promise((resolve) => setTimeout(resolve, TICK_MILLISECONDS));
+    for (let idle = 0, trimmedAt = 0, ticks = 0;; ticks++) {
+      // A turn of the event loop costs ten times what a plain sleep does. It is for signals, messages and new workers.
+      const turns = ticks % TICKS_A_TURN === 0 || this.crew.count(ACTIVITY.starting) > 0 ||
+        words[HEADER.stopping] !== 0;
+      if (turns) await new Promise((resolve) => setTimeout(resolve, TICK_MILLISECONDS));
+      else sleep(TICK_MILLISECONDS);
       idle = this.#look(performance.now()) ? 0 : idle + 1;
       if (idle < IDLE_TICKS) continue;
       if (trimmedAt !== words[HEADER.slotsUsed]) trimAllocator();
