@@ -1,5 +1,6 @@
 /** The program that mount(8) runs for the types `mergerfs` and `fuse.mergerfs`. */
 
+import { parseOptionString } from "../config/option_string.ts";
 import { type Command, UsageError } from "./command.ts";
 import { type Arguments, expectOperands, parseFlags } from "./flags.ts";
 import { complain } from "./messages.ts";
@@ -10,6 +11,9 @@ import { mountPool } from "./mount_pool.ts";
 const EX_USAGE = 1;
 const EX_SYSERR = 2;
 const EX_FAIL = 32;
+
+/** mount(8) names these only to turn them off, whereas a FUSE filesystem has them off unless asked. */
+const MOUNT_DEFAULTS = parseOptionString("suid,dev");
 
 /** A process with threads cannot change its mount namespace, so the helper starts again inside the other one. */
 async function runInNamespace(namespace: string, parsed: Arguments): Promise<number> {
@@ -38,7 +42,7 @@ async function mountAsAsked(args: string[]): Promise<number> {
   if (namespace !== undefined) return await runInNamespace(namespace, parsed);
   const status = await mountPool({
     operands: parsed.operands,
-    options: optionsOf(parsed),
+    options: [...MOUNT_DEFAULTS, ...optionsOf(parsed)],
     helper: true,
     sloppy: parsed.has("sloppy"),
     fake: parsed.has("fake"),

@@ -15,7 +15,6 @@ import {
   writeTree,
 } from "../support/mod.ts";
 
-const sample = (name: string) => Deno.readTextFileSync(new URL(`../samples/${name}`, import.meta.url));
 const list = (pool: Pool) => pool.branches.join(":");
 const pools = (path: string) => findMounts(path).filter(({ type }) => type === "fuse.mergerfs");
 
@@ -39,39 +38,6 @@ async function mount(...args: string[]): Promise<string> {
 
 describe("the mount helper", () => {
   before(installHelpers);
-
-  it("mounts every line of the sample fstab, once however often it is asked, and unmounts them", () =>
-    withBranches({ branches: 0, seconds: 120 }, async ({ directory }) => {
-      const moved = (text: string) => text.replace(/\/(mnt|srv|etc)\//g, `${directory}$&`);
-      const targets = ["pool", "tiered", "modes", "spaces", "old", "archive", "media"].map((name) => `mnt/${name}`);
-      targets.push("srv/media");
-      const branches = "disk1,disk2,ssd,d1,d2,cloud,My Disk,Données,old1,old2,a1,a2".split(",");
-      writeTree(directory, {
-        ...Object.fromEntries(targets.map((target) => [`${target}/`, ""])),
-        ...Object.fromEntries(branches.map((name) => [`mnt/${name}/${name}`, ""])),
-        "srv/dev-disk-a/media/film": "",
-        "etc/mergerfs/media.ini": moved(sample("media.ini")),
-        "fstab": moved(sample("fstab")),
-      });
-
-      for (let round = 0; round < 2; round++) await mount("-a", "--fstab", `${directory}/fstab`);
-
-      const paths = targets.map((target) => `${directory}/${target}`);
-      assert.deepEqual(pools(directory).map(({ target }) => target).sort(), paths.toSorted());
-      assert.deepEqual(await Promise.all(paths.map((path) => sh('ls "$1" | paste -sd,', { args: [path] }))), [
-        "disk1,disk2",
-        "disk1,disk2,ssd",
-        "cloud,d1,d2",
-        "Données,My Disk",
-        "old1,old2",
-        "a1,a2",
-        "disk1,disk2,ssd",
-        "film",
-      ]);
-      assert.equal(await sh('df --output=source "$1" | tail -1', { args: [`${directory}/mnt/archive`] }), "archive");
-      await sh('umount "$@"', { args: paths });
-      assert.deepEqual(pools(directory), []);
-    }));
 
   it("takes a branch whose name has a space, a comma, a quote or an accent", () =>
     withBranches({ branches: 0 }, async (pool) => {
@@ -97,6 +63,18 @@ describe("the mount helper", () => {
         assert.deepEqual([pool.get("srcmounts"), pools(pool.root)[0].source], [list(pool), label]);
         await sh("umount pool", { cwd: pool.directory });
       }
+    }));
+
+  it("allows setuid bits and device nodes as other filesystems do, until told not to", () =>
+    withBranches({ branches: 1 }, async (pool) => {
+      const limits = () => pools(pool.root)[0].options.filter((option) => /^no(suid|dev)$/.test(option));
+      await mount("-t", "mergerfs", list(pool), pool.root);
+      assert.deepEqual(limits(), []);
+      await mount("-o", "remount,nodev", pool.root);
+      assert.deepEqual(limits(), ["nodev"]);
+      await sh('umount "$1"', { args: [pool.root] });
+      await mount("-t", "mergerfs", "-o", "users", list(pool), pool.root);
+      assert.deepEqual(limits(), ["nosuid", "nodev"]);
     }));
 
   it("only checks with -f", () =>

@@ -4,6 +4,7 @@ import { makeDeb } from "../../scripts/package/deb.ts";
 import {
   EXECUTABLE,
   findMounts,
+  readTree,
   scratchDirectory,
   sh,
   withBranches,
@@ -48,25 +49,36 @@ describe("the Debian package", () => {
 
   it("installs, mounts every line of the sample fstab once however often asked, and is removed", () =>
     withDisposableSystem(() =>
-      withBranches({ branches: 0 }, async ({ directory: top }) => {
+      withBranches({ branches: 0, seconds: 150 }, async ({ directory: top }) => {
         const moved = (text: string) => text.replace(/(?<=^|[\s:#=])\/(mnt|srv|etc)\//g, `${top}/$1/`);
         const fstab = moved(sample("fstab"));
         const targets = fstab.split("\n").filter((line) => /^[^#]/.test(line)).map((line) => line.split(/ +/)[1]);
         writeTree(top, { fstab, "etc/mergerfs/media.ini": moved(sample("media.ini")) });
-        for (const branch of BRANCHES) writeTree(top, { [`${branch}/hello`]: "hello" });
+        for (const branch of BRANCHES) writeTree(top, { [`${branch}/${branch.split("/")[1]}`]: "" });
         for (const target of targets) Deno.mkdirSync(target);
 
         await sh('dpkg --no-triggers --install "$1"', { args, seconds: 60 });
         assert.equal(await sh("dpkg --verify mergerfs-deno | grep -v -e /share/doc/ -e /share/man/ || true"), "");
-        await sh("mount -a --fstab fstab; mount -a --fstab fstab", { cwd: top });
+        await sh('mount -a --fstab "$1"; mount -a --fstab "$1"', { args: [`${top}/fstab`], seconds: 120 });
         assert.deepEqual(
           findMounts(top).map(({ target, type }) => [target, type]),
           targets.map((t) => [t, "fuse.mergerfs"]),
         );
-        for (const target of targets) assert.equal(Deno.readTextFileSync(`${target}/hello`), "hello");
+        assert.deepEqual(targets.map((target) => Object.keys(readTree(target)).sort().join()), [
+          "disk1,disk2",
+          "disk1,disk2,ssd",
+          "cloud,d1,d2",
+          "dev-disk-a",
+          "Données,My Disk",
+          "old1,old2",
+          "a1,a2",
+          "disk1,disk2,ssd",
+        ]);
+        assert.equal(await sh("findmnt -rno SOURCE,FSTYPE mnt/media", { cwd: top }), "media fuse.mergerfs");
         assert.match(await sh("df mnt/archive", { cwd: top }), /^archive /m);
 
         await sh('umount "$@"', { args: targets });
+        assert.deepEqual(findMounts(top), []);
         await sh("dpkg --no-triggers --remove mergerfs-deno; test ! -e /usr/bin/mergerfs -a ! -L /sbin/mount.mergerfs");
       })
     ));
