@@ -5,12 +5,13 @@ import { type Pool, scratchDirectory, sys, withPool, writeTree } from "../suppor
 import { anyOperation, anyPath, type Operation, perform, Side, snapshot } from "../support/model.ts";
 import { FULL_SIZE, record, SECONDS } from "../support/upheaval.ts";
 
+const CACHED = "cache.files=auto-full,cache.writeback,cache.readdir,cache.symlinks,cache.negative-entry=60," +
+  "cache.entry=60,cache.attr=60";
 /** Each mount's options, and the create policies that take turns in it. */
 const MOUNTS: Record<string, string[]> = {
   "ignorepponrename=false": ["pfrd", "mfs", "all", "rand"],
   "ignorepponrename=true,cache.entry=0,cache.attr=0,passthrough.io=off,func.readdir=cor": ["eprand", "mspmfs", "epall"],
-  "cache.files=auto-full,cache.writeback,cache.readdir,cache.symlinks,cache.negative-entry=60,cache.entry=60,cache.attr=60":
-    ["rand", "lus"],
+  [CACHED]: ["rand", "lus"],
 };
 const OPERATIONS_EACH = FULL_SIZE ? 340_000 : 3000;
 const SEED = Number(Deno.env.get("MERGERFS_TEST_SEED") ?? 1);
@@ -58,7 +59,7 @@ function compare(pool: Pool, planted: Planted[], operations: Operation[]): numbe
 }
 
 describe("a pool and a plain directory", () => {
-  for (const [options, policies] of Object.entries(MOUNTS)) {
+  for (const [index, [options, policies]] of Object.entries(MOUNTS).entries()) {
     it(`give the same results and the same tree under ${policies.join(", ")} with ${options}`, () =>
       withPool({ options, seconds: SECONDS }, async (pool) => {
         const planting = fc.array(anyPlanted, { maxLength: 10, size: "max" });
@@ -70,11 +71,25 @@ describe("a pool and a plain directory", () => {
             succeeded += compare(pool, planted, operations);
             done += operations.length;
           });
-          await fc.assert(agree, { seed: SEED * 1_000_000 + round, numRuns: 5 });
+          await fc.assert(agree, { seed: SEED * 1_000_000 + index * 100_000 + round, numRuns: 5 });
         }
         assert.doesNotMatch(pool.log(), /warning/);
         assert.ok(succeeded > done / 5, "Too few operations succeed to show much");
         record(`${done} operations, of which ${succeeded} succeeded`);
       }));
   }
+});
+
+describe("what the model has found", () => {
+  it("a renamed directory's cached listing gives its subdirectories the numbers that stat gives", () =>
+    withPool({ options: CACHED }, (pool) => {
+      const operations: Operation[] = [
+        ["mkdir", "b", 0o755],
+        ["mkdir", "b/a", 0o755],
+        ["list", "b"],
+        ["rename", "b", "a", sys.RENAME_EXCHANGE],
+        ["chown", "a/a", 0, 0],
+      ];
+      compare(pool, [["a/a", false, [1]]], operations);
+    }));
 });
