@@ -7,7 +7,7 @@ import type { PoolPath } from "../branches/path.ts";
 import { shownMode, symlinkify } from "../union/appearance.ts";
 import type { Copy } from "../union/copy.ts";
 import type { Context } from "./context.ts";
-import { settleNumber } from "./directory_numbers.ts";
+import { pinsNumbers, recallNumber, settleNumber } from "./directory_numbers.ts";
 import type { Reply } from "./reply.ts";
 import { HEADER } from "./state/layout.ts";
 import type { Name } from "./state/links.ts";
@@ -49,7 +49,9 @@ function workOutNumber(c: Context, node: number, stat: Stat, branch: Branch, pat
   const byPath = c.numbers.usesPath(stat.isDirectory);
   if (byPath && path) c.numbers.ofPath(path);
   else c.numbers.ofInode(branch, stat.inoLow, stat.inoHigh);
-  if (stat.isDirectory && (byPath || c.nodes.get(node, NODE.removed) !== 0)) settleNumber(c, node);
+  if (!stat.isDirectory) return;
+  if (c.nodes.get(node, NODE.removed) !== 0) recallNumber(c, node);
+  else if (pinsNumbers(c)) settleNumber(c, node);
 }
 
 /** Where each name of a file is a node of its own, a change through one must show at once through the others. */

@@ -3,7 +3,7 @@ import { Stat } from "../../ffi/stat.ts";
 import type { PoolPath } from "../branches/path.ts";
 import { Copy } from "../union/copy.ts";
 import type { Context } from "./context.ts";
-import { keepNumber } from "./directory_numbers.ts";
+import { retireNumber } from "./directory_numbers.ts";
 import { isOnLocalDisk } from "./locality.ts";
 import { LINK, type Name } from "./state/links.ts";
 import { HELD, NODE } from "./state/node_record.ts";
@@ -54,7 +54,7 @@ export class Remnant {
     const { c: { nodes, pool }, node, copy } = this;
     if (!nodes.records.has(node)) return;
     if (copy.stat.isDirectory) this.#rememberDirectory();
-    if (copy.stat.isDirectory || (copy.stat.nlink <= 1 && !copy.followed)) nodes.unindex(node);
+    else if (copy.stat.nlink <= 1 && !copy.followed) nodes.unindex(node);
     if (!this.keepsDescriptor || nodes.remnantOf(node) >= 0) return;
     nodes.setRemnant(node, pool.opened.keep(copy.fd));
     nodes.set(node, NODE.branch, copy.branch.id);
@@ -68,7 +68,7 @@ export class Remnant {
     c.nodes.set(node, NODE.removed + 2, stat.gid);
     if (c.numbers.usesPath(true)) c.numbers.ofPath(this.path);
     else c.numbers.ofInode(this.copy.branch, stat.inoLow, stat.inoHigh);
-    keepNumber(c, node);
+    retireNumber(c, node);
   }
 
   /** The name has stayed. Passes the failure on. */

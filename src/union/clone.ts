@@ -1,9 +1,9 @@
 /** Gives a branch the directories that lead to a new name. */
 import { type CString, cString } from "../../ffi/bytes.ts";
-import { O_DIRECTORY, O_NOFOLLOW, O_RDONLY, RENAME_NOREPLACE } from "../../ffi/constants.ts";
+import { FS_APPEND_FL, O_DIRECTORY, O_NOFOLLOW, O_RDONLY, RENAME_NOREPLACE } from "../../ffi/constants.ts";
 import { EEXIST, EINVAL, ENOENT, ENOTDIR, ENOTEMPTY, EPERM, type Failure, type Status } from "../../ffi/errno.ts";
 import { mkdirAt, openAt, renameAt, rmdirAt } from "../../ffi/files.ts";
-import { statAt } from "../../ffi/stat.ts";
+import { statAt, STATX_ATTR_APPEND } from "../../ffi/stat.ts";
 import type { Branch } from "../branches/branch.ts";
 import type { PoolPath } from "../branches/path.ts";
 import { isBranchFault, isExhaustion, isOutOfSpace } from "../errors/kinds.ts";
@@ -11,6 +11,7 @@ import type { Copy } from "./copy.ts";
 import { locateDirectory } from "./locate.ts";
 import { copyMetadata, keepingMtime } from "./metadata.ts";
 import type { Pool } from "./pool.ts";
+import { protect } from "./protection.ts";
 import { CLONE_PREFIX } from "./reserved.ts";
 import { find } from "./search.ts";
 
@@ -56,6 +57,7 @@ function cloneInto(pool: Pool, parent: Copy, name: CString, source: Copy): Statu
       status = renameIfFree(parent.fd, draft, parent.fd, name);
     }
     if (status < 0) rmdirAt(parent.fd, draft);
+    else if (source.stat.attributes & STATX_ATTR_APPEND) protect(fd, FS_APPEND_FL);
     return status === -EEXIST || status === -ENOTEMPTY ? 0 : status;
   });
 }

@@ -1,4 +1,4 @@
-import { hashBytes, mix } from "../../ffi/bytes.ts";
+import { encodeName, hashBytes, mix } from "../../ffi/bytes.ts";
 import type { Branch } from "../branches/branch.ts";
 import { type PoolPath, SLASH } from "../branches/path.ts";
 import type { InodeCalc } from "../config/settings.ts";
@@ -16,10 +16,13 @@ export class InodeNumbers {
   readonly #directoriesByPath: boolean;
   /** Whether two hard links to one file get different numbers. */
   readonly filesByPath: boolean;
+  /** Differs for each way of working them out, and is no device's number. */
+  readonly tag: number;
   #directoryLow = 0;
   #directoryHigh = 0;
 
   constructor(calc: InodeCalc) {
+    this.tag = ~(hashBytes(encodeName(calc), 0, calc.length, 1) & 0xff);
     this.#raw = calc === "passthrough";
     this.#narrow = calc.endsWith("32");
     this.filesByPath = calc.startsWith("path");

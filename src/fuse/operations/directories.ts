@@ -22,7 +22,7 @@ import { ListedCopies } from "../../union/listed_copies.ts";
 import { copiesOf } from "../../union/search.ts";
 import { enter, prepareEntry } from "../attributes.ts";
 import type { Context } from "../context.ts";
-import { settleNumber } from "../directory_numbers.ts";
+import { pinsNumbers, settleNumber } from "../directory_numbers.ts";
 import { fetchAtOnce } from "../fetching.ts";
 import { noteListing, spendCredit } from "../listers.ts";
 import { claimNode, findNode } from "../reach.ts";
@@ -106,7 +106,7 @@ function readEntries(c: Context, lead: number): number {
 
   noteListing(c);
   const room = request.int(fuse_read_in.size);
-  const pinsNumbers = numbers.usesPath(true) && !numbers.filesByPath;
+  const pins = pinsNumbers(c);
   let copies: ListedCopies | null | undefined;
   let length = 0;
   for (let index = snapshot.indexAfter(cookie); index < snapshot.count; index++) {
@@ -128,7 +128,7 @@ function readEntries(c: Context, lead: number): number {
       reply.zero(length, lead);
       numbers.low = words[(entry + ENTRY.inoLow) >> 2];
       numbers.high = words[(entry + ENTRY.inoHigh) >> 2];
-      if (type === DT_DIR && pinsNumbers) settleListedNumber(c, entry, index);
+      if (type === DT_DIR && pins) settleListedNumber(c, entry, index);
     }
     reply.halves(end - 8, 0, 0);
     reply.halves(at + fuse_dirent.ino, numbers.low, numbers.high);

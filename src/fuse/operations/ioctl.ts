@@ -12,6 +12,7 @@ import {
 import { ENOTTY, EROFS } from "../../../ffi/errno.ts";
 import { ioctl as call, reopen } from "../../../ffi/files.ts";
 import { fuse_ioctl_in, fuse_ioctl_out } from "../../../ffi/fuse_protocol.ts";
+import { spreadProtection } from "../../union/protection.ts";
 import type { Context } from "../context.ts";
 import { findNode } from "../reach.ts";
 import { descriptorOf } from "../reopen.ts";
@@ -48,5 +49,6 @@ export function ioctl(c: Context): number {
   // Before Linux 5.13 the kernel checks nothing here.
   const result = pool.caller.run(writes, () => call(fd, command, argument));
   if (result < 0) return result;
+  if (writes && c.nodes.typeOf(request.node) === S_IFDIR) spreadProtection(pool, c.path, fd);
   return fuse_ioctl_out.sizeof + Math.min(request.int(fuse_ioctl_in.out_size), ARGUMENT_BYTES);
 }

@@ -1,5 +1,5 @@
 /** Taking names away: unlink, rmdir and rename. */
-import { NAME_MAX, RENAME_EXCHANGE, RENAME_NOREPLACE, S_IFDIR } from "../../../ffi/constants.ts";
+import { NAME_MAX, RENAME_EXCHANGE, RENAME_NOREPLACE } from "../../../ffi/constants.ts";
 import { EINVAL, ENAMETOOLONG, ENOENT, ENOMEM, EPERM, EXDEV, type Status } from "../../../ffi/errno.ts";
 import { fuse_rename2_in, fuse_rename_in, FUSE_ROOT_ID, OPCODES } from "../../../ffi/fuse_protocol.ts";
 import type { PoolPath } from "../../branches/path.ts";
@@ -10,7 +10,6 @@ import { copiesToRemove, rmdir as removeDirectory, unlink as removeFile } from "
 import { rename as renameCopies, type Renaming } from "../../union/rename.ts";
 import { isControlName } from "../../union/reserved.ts";
 import type { Context } from "../context.ts";
-import { keepNumber } from "../directory_numbers.ts";
 import { claimChild } from "../reach.ts";
 import { Remnant } from "../remnant.ts";
 import { RENAMES, TAKES } from "../state/claims.ts";
@@ -104,18 +103,11 @@ function record(c: Context, newParent: number, exchanged: boolean, remnant: Remn
   const backward = exchanged && replaced ? links.prepare(name) : 0;
   if (oldLink !== 0) links.detach(oldLink);
   if (replacedLink !== 0) links.detach(replacedLink);
-  if (forward !== 0) arrive(c, forward, newParent, otherName, moved, c.path);
-  if (backward !== 0) arrive(c, backward, parent, name, replaced, c.otherPath);
+  if (forward !== 0) links.attach(forward, newParent, otherName, moved);
+  if (backward !== 0) links.attach(backward, parent, name, replaced);
   nodes.releaseIfUnused(replaced);
   c.unlock();
   return moved !== 0 && forward === 0 ? -ENOMEM : 0;
-}
-
-function arrive(c: Context, link: number, parent: number, name: Name, node: number, from: PoolPath): void {
-  c.links.attach(link, parent, name, node);
-  if (c.nodes.typeOf(node) !== S_IFDIR || !c.numbers.usesPath(true) || c.numbers.filesByPath) return;
-  c.numbers.ofPath(from);
-  keepNumber(c, node);
 }
 
 function isControl(parent: number, { bytes, start, length }: Name): boolean {

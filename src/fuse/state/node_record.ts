@@ -14,7 +14,7 @@ export const NODE = {
   firstLink: 5,
   /** The links that have it as their parent. */
   children: 6,
-  /** Four words: the IDENTITY of the copy that was last shown. */
+  /** Four words: the IDENTITY of the copy that was last shown. A directory has its pinned number here. */
   identity: 7,
   branch: 11,
   /** The type bits of a mode, and the flags below. */
@@ -39,8 +39,6 @@ export const NODE = {
 export const INDEXED = 1;
 /** The supervisor has its remnant too. */
 export const HELD = 2;
-/** It is a directory whose identity is the inode number that it shows, which is not that of its path. */
-export const PINNED = 4;
 
 export function nodeAt(node: number): number {
   return NODES + node * NODE_WORDS;
