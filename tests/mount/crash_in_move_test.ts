@@ -37,7 +37,8 @@ describe("a crash during a move", () => {
         for (; inMoves < KILLS; kills++) {
           const pid = pool.pid;
           await dawdle(50);
-          await eventually(() => assert.ok(exists(pool, MOVES), "No move has begun"), 30);
+          // A file with no name moves without a trace, so some kills are not aimed.
+          if (kills % 3 < 2) await eventually(() => assert.ok(exists(pool, MOVES), "No move has begun"), 30);
           await dawdle(10);
           Deno.kill(pid, "SIGKILL");
           if (exists(pool, MOVES)) inMoves++;
@@ -47,6 +48,21 @@ describe("a crash during a move", () => {
       assert.deepEqual([pool.where(MOVES), sys.readdir(pool.path("d"))], [[], []]);
       await eventually(() => assert.equal(sys.statfs(pool.root).free, sys.statfs(pool.root).total));
       record(`${kills} kills, ${inMoves} of them in a move; ${statusOf(pool).moves} moves`);
+    }));
+
+  it("loses no unlinked or O_TMPFILE file that has moved, and leaves nothing of them on the full branch", () =>
+    withPool(spec, async (pool) => {
+      const text = "0123456789abcdef".repeat(200_000);
+      const files = [
+        sys.open(pool.path("f"), sys.O_RDWR | sys.O_CREAT),
+        sys.open(pool.root, sys.O_RDWR | sys.O_TMPFILE),
+      ];
+      sys.unlink(pool.path("f"));
+      for (const fd of files) assert.equal(sys.write(fd, text), text.length);
+      assert.equal(statusOf(pool).moves, 2);
+      await crash(pool);
+      for (const fd of files) assert.ok(sys.preadText(fd, 1 << 22) === text);
+      assert.equal(sys.statfs(pool.branch(0)).free, sys.statfs(pool.branch(0)).total);
     }));
 });
 
