@@ -1,6 +1,15 @@
 import assert from "node:assert/strict";
 import { describe, it } from "@std/testing/bdd";
-import { assertErrno, eventually, findMounts, type Pool, python, sys, withPool } from "../support/mod.ts";
+import {
+  assertErrno,
+  type BranchSpec,
+  eventually,
+  findMounts,
+  type Pool,
+  python,
+  sys,
+  withPool,
+} from "../support/mod.ts";
 import { countRequests, dropNames, statusOf } from "../support/observe.ts";
 
 const user = { uid: 1500 };
@@ -158,7 +167,9 @@ describe("for NFS", () => {
     });
   }
 
-  const NESTED = [{ files: { "a/": "" } }, { files: { "a/b/f": "text", "a/b/gone": "", "a/old": "renamed" } }];
+  const NESTED: BranchSpec[] = [{ files: { "a/": "" } }, {
+    files: { "a/b/f": "text", "a/b/gone": "", "a/old": "renamed" },
+  }];
 
   it("a handle opens after the kernel has dropped its caches, under never-forget-nodes", () =>
     withPool({ branches: NESTED, options: "debug,never-forget-nodes" }, async (pool) => {

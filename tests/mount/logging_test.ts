@@ -62,3 +62,10 @@ describe("the log", () => {
       assert.match(heard, /^<28>mergerfs\[\d+\]: \S+\/pool: warning: no branch takes \/f /m);
     }));
 });
+
+describe("the executable", () => {
+  it("says nothing of its runtime on a terminal", async () => {
+    const shown = await python("import pty; pty.spawn(sys.argv[1:])", { args: [EXECUTABLE, "--version"] });
+    assert.match(shown, /^mergerfs.*\r$/);
+  });
+});

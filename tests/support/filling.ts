@@ -6,12 +6,13 @@
 import assert from "node:assert/strict";
 import { Buffer } from "node:buffer";
 import { randomBytes } from "node:crypto";
-import type { Pool } from "./pool.ts";
+import type { Pool, PoolSpec } from "./pool.ts";
 import * as sys from "./syscalls.ts";
 
 export const MiB = 1024 * 1024;
 /** New files go to the first branch, and from there to the one with the most room. */
 export const FIRST_THEN_ROOMIEST = "category.create=ff,moveonenospc=mfs";
+export const SMALL_THEN_LARGE: PoolSpec = { branches: [{ size: "2M" }, { size: "64M" }], options: FIRST_THEN_ROOMIEST };
 
 /** Writes random bytes in pieces of an odd size, each of which must be taken whole. Returns the bytes. */
 export function writePieces(fd: number, size: number, piece = 70_001): Uint8Array {
