@@ -93,7 +93,9 @@ function takeBackMove(c: Context, handle: number, source: Stat): boolean {
     const node = handles.get(handle, HANDLE.node);
     const branch = nodes.get(node, NODE.movedFrom) - 1;
     if (branch < 0) return false;
-    handles.identify(handle, source, branch);
+    for (let each = nodes.get(node, NODE.firstHandle); each !== 0; each = handles.get(each, HANDLE.next)) {
+      handles.identify(each, source, branch);
+    }
     nodes.identify(node, source, branch);
     return true;
   });

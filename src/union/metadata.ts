@@ -9,6 +9,8 @@ import { firstError } from "../errors/combine.ts";
 
 /** The target's own security policy decides these. */
 const LABELS = ["security.selinux", "security.evm", "security.ima"];
+/** xfs shows root each ACL a second time under such a name. */
+const XFS_ACL_ALIAS = "trusted.SGI_ACL_";
 const ACLS = ["system.posix_acl_access", "system.posix_acl_default"];
 
 /** Carries on past a failure, and returns the first. O_PATH descriptors will do. */
@@ -41,7 +43,7 @@ function copyOwner(stat: Stat, to: number): Status {
 function copyAttributes(from: number, to: number): Status {
   const listed = listAttributes(from);
   if (typeof listed === "number" && listed !== -EOPNOTSUPP && listed !== -ENOSYS) return listed;
-  const names = typeof listed === "number" ? [] : listed;
+  const names = typeof listed === "number" ? [] : listed.filter((name) => !name.startsWith(XFS_ACL_ALIAS));
   const results = names.map((name) => {
     const value = readAttribute(from, name);
     if (typeof value === "number") return value === -ENODATA ? 0 : value;

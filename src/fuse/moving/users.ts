@@ -97,16 +97,20 @@ export function redirectUsers(
     const fresh = openCopy() < 0 ? -ENOENT : reopenAs(openCopy(), flags);
     return fresh >= 0 && Math.min(redirectDescriptor(fresh, fd), close(fresh)) === 0;
   };
-  const moved: number[] = [];
   c.lock();
   c.claims.freezeCopy(keyOfStat(copy));
-  for (let node; (node = nodes.withIdentity(source)) !== 0; moved.push(node)) {
+  const following = handlesOn(c, source, open);
+  // A file that has lost its name is in no index.
+  const moved = new Set(
+    following.map((handle) => handles.get(handle, HANDLE.node)).filter((node) => nodes.is(node, source)),
+  );
+  for (let node = 0; (node = nodes.withIdentity(source, node)) !== 0;) moved.add(node);
+  for (const node of moved) {
     nodes.set(node, NODE.movedFrom, nodes.get(node, NODE.branch) + 1);
     nodes.identify(node, copy, branch.id);
     // A node that is looked at below must outlive the look.
     nodes.set(node, NODE.lookups, nodes.get(node, NODE.lookups) + 1);
   }
-  const following = handlesOn(c, source, open);
   for (const handle of following) handles.identify(handle, copy, branch.id);
   c.unlock();
 

@@ -101,9 +101,10 @@ export class Claims {
     words[at + FREEZE_GRANTED] = 1;
   }
 
-  /** Extends the freeze to the file that is taking the frozen one's place. */
+  /** Extends the freeze, if there is one, to the file that is taking the frozen one's place. */
   freezeCopy(key: number): void {
-    if (this.#words[this.#at + FREEZES] !== key) this.#words[this.#at + FREEZES_COPY] = key;
+    const frozen = this.#words[this.#at + FREEZES];
+    if (frozen !== 0 && frozen !== key) this.#words[this.#at + FREEZES_COPY] = key;
   }
 
   thaw(): void {
