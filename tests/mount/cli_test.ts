@@ -100,8 +100,13 @@ describe("a doubtful mount", () => {
       assert.deepEqual(findMounts(pool.root), []);
     }));
 
-  it("warns when every branch is under minfreespace", () =>
-    withBranches({}, async (pool) => assert.match((await succeeds([list(pool), pool.root])).stderr, /minfreespace/)));
+  it("warns when every branch is under minfreespace, and logs that as the reason for ENOSPC", () =>
+    withBranches({}, async (pool) => {
+      const { stderr } = await succeeds(["-o", `log.file=${pool.directory}/log`, list(pool), pool.root]);
+      assert.match(stderr, /minfreespace/);
+      await assert.rejects(pool.sh("touch refused"), /No space left/);
+      assert.match(pool.log(), /refused.*minfreespace/);
+    }));
 
   it("names a mistyped branch and a glob with no match, and fails with no branch at all", () =>
     withBranches({ branches: 1 }, async (pool) => {
