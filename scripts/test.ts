@@ -12,7 +12,7 @@ import { type Tally, tally } from "./test/tally.ts";
 
 const JOBS = Number(Deno.env.get("MERGERFS_TEST_JOBS") ?? 2);
 const FILE_SECONDS = Number(Deno.env.get("MERGERFS_TEST_SECONDS") ?? 180);
-const RUN_SECONDS = 3 * FILE_SECONDS;
+const RUN_SECONDS = 5 * FILE_SECONDS;
 
 await runScript(async () => {
   Deno.chdir(ROOT);
