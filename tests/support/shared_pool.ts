@@ -10,7 +10,7 @@ export function sharedPool(spec: PoolSpec): (body: (pool: Pool) => unknown) => P
   const finished = Promise.withResolvers<void>();
   let ended: Promise<void>;
   before(() => {
-    ended = withPool(spec, (pool) => {
+    ended = withPool({ seconds: 150, ...spec }, (pool) => {
       mounted.resolve(pool);
       return finished.promise;
     });

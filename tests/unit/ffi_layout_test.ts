@@ -27,10 +27,10 @@ const EXPRESSIONS: Record<string, string> = {
   MAX_PAGE_SIZE: "$ % getpagesize() == 0 ? $ : 0",
 };
 
-/** What no header has. The mount tests that are named fail if it is wrong. */
+/** What no header has. */
 const IN_NO_HEADER = [
   "PROTOCOL_MINOR", // Our own choice.
-  "OPEN_FOR_EXEC", // passthrough_test.ts runs a program.
+  "OPEN_FOR_EXEC", // credentials_test.ts fails if it is wrong.
   "ZFS_SUPER_MAGIC", // Not in Linux. If it is wrong, ZFS only gets a flush that it does not need.
 ];
 
