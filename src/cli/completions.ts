@@ -82,7 +82,7 @@ ${chooseOffer()}
     candidate=$kept$candidate
     COMPREPLY+=("\${candidate#"$unsplit"}")
   done
-  [[ \${COMPREPLY[0]-} != *= ]] || compopt -o nospace 2>/dev/null
+  [[ \${COMPREPLY[0]-} != *= ]] || compopt -o nospace 2>/dev/null || true
   return 0
 }
 complete -o default -F _mergerfs mergerfs
