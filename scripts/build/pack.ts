@@ -14,6 +14,8 @@
 const ENVIRONMENT = [
   "HOME=/proc/none",
   "DENO_DIR=/proc/none",
+  // On a terminal it would say so.
+  "DENO_LOG=off",
   "DENO_DISABLE_NODE_SHIM=1",
   "DENO_NO_PACKAGE_JSON=1",
   "DENO_NO_UPDATE_CHECK=1",

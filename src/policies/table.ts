@@ -31,6 +31,8 @@ export const first: Pick = (candidates) => candidates.length === 1 ? candidates 
 const every: Pick = (candidates) => candidates;
 const random: Pick = (candidates) => [candidates[Math.floor(Math.random() * candidates.length)]];
 const latest = best((a, b) => a.mtime - b.mtime || a.mtimeNsec - b.mtimeNsec);
+const mostFree = laterOnATie(greatest(freeBytes));
+const leastFree = laterOnATie(least(freeBytes));
 
 /** The earlier branch wins a tie. */
 function best(compare: (a: Candidate, b: Candidate) => number): Pick {
@@ -43,6 +45,11 @@ function greatest(measure: Measure): Pick {
 
 function least(measure: Measure): Pick {
   return best((a, b) => measure(b) - measure(a));
+}
+
+/** As in mergerfs, so that files land where they did. */
+function laterOnATie(pick: Pick): Pick {
+  return (candidates) => pick(candidates.toReversed());
 }
 
 /** Picks nothing when every weight is 0. */
@@ -64,12 +71,12 @@ export const POLICIES: Record<PolicyName, Policy> = {
   epff: { among: "existing path", pick: first },
   all: { among: "any branch", pick: every },
   epall: { among: "existing path", pick: every },
-  mfs: { among: "any branch", pick: greatest(freeBytes) },
-  epmfs: { among: "existing path", pick: greatest(freeBytes) },
-  mspmfs: { among: "most shared path", pick: greatest(freeBytes) },
-  lfs: { among: "any branch", pick: least(freeBytes) },
-  eplfs: { among: "existing path", pick: least(freeBytes) },
-  msplfs: { among: "most shared path", pick: least(freeBytes) },
+  mfs: { among: "any branch", pick: mostFree },
+  epmfs: { among: "existing path", pick: mostFree },
+  mspmfs: { among: "most shared path", pick: mostFree },
+  lfs: { among: "any branch", pick: leastFree },
+  eplfs: { among: "existing path", pick: leastFree },
+  msplfs: { among: "most shared path", pick: leastFree },
   lus: { among: "any branch", pick: least(usedBytes) },
   eplus: { among: "existing path", pick: least(usedBytes) },
   msplus: { among: "most shared path", pick: least(usedBytes) },
