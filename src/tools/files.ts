@@ -1,6 +1,7 @@
 /** The files on one branch, each with all of its hard links. */
 import type { Stat } from "../../ffi/stat.ts";
 import type { Branch } from "../branches/branch.ts";
+import { LinkNames } from "./link_names.ts";
 import type { Selection } from "./selection.ts";
 import { type Sighting, type Walk, walk } from "./walk.ts";
 
@@ -22,8 +23,7 @@ export function withOneName(sighting: Sighting): File {
 /** All but directories. Only the names of files whose other links are yet to come are kept in memory. */
 export function* filesOn(branch: Branch, search: Search): Generator<File> {
   const { under, selection } = search;
-  /** By inode, the names so far with NUL between them: arrays would double what a million links take. */
-  const partial = new Map<string, string>();
+  const partial = new LinkNames();
 
   function* collect(start: string): Generator<File> {
     const isSecondLook = start !== under;
@@ -32,25 +32,23 @@ export function* filesOn(branch: Branch, search: Search): Generator<File> {
       if (stat.isDirectory || (isSecondLook && (stat.nlink === 1 || name.startsWith(`${under}/`)))) continue;
       let names = [name];
       if (stat.nlink > 1) {
-        const inode = [stat.dev, stat.inoHigh, stat.inoLow].join();
-        const earlier = partial.get(inode);
-        if (earlier !== undefined) names = [...earlier.split("\0"), name];
-        else if (isSecondLook) continue;
-        if (names.length < stat.nlink) {
-          partial.set(inode, names.join("\0"));
+        const seen = partial.count(stat);
+        if (seen === 0 && isSecondLook) continue;
+        if (seen + 1 < stat.nlink) {
+          partial.add(stat, name);
           continue;
         }
-        partial.delete(inode);
+        names = [...partial.of(stat), name];
+        partial.forget(stat);
       }
       if (selection.takes(names, stat.size)) yield { branch, name: names[0], names, stat };
-      if (isSecondLook && partial.size === 0) return;
+      if (isSecondLook && partial.isEmpty) return;
     }
   }
 
   yield* collect(under);
-  if (partial.size > 0 && under !== "" && !search.shallow) yield* collect("");
-  for (const joined of partial.values()) {
-    const names = joined.split("\0");
+  if (!partial.isEmpty && under !== "" && !search.shallow) yield* collect("");
+  for (const names of partial.rest()) {
     const stat = search.stat(branch, names[0]);
     if (stat && !stat.isDirectory && selection.takes(names, stat.size)) yield { branch, name: names[0], names, stat };
   }

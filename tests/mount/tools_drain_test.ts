@@ -148,6 +148,15 @@ describe("drain", () => {
       ]);
     }));
 
+  it("leaves the files that it has moved open to writers", () =>
+    withPool({ branches: [{ files: { f: "" } }, {}], seconds: 20 }, async (pool) => {
+      await drain(pool, 0, "-e");
+      assert.equal(
+        await pool.sh("for n in 1 2 3 4; do seq 50 | dd bs=1 status=none >> f & done; wait; wc -c < f"),
+        "564",
+      );
+    }));
+
   it("changes nothing when the others lack room above minfreespace", () =>
     withPool({ branches: [{}, { size: "8M", mode: "RW,4M" }] }, async (pool) => {
       await pool.sh("head -c 3M /dev/zero | tee $B0/a > $B0/b");

@@ -85,6 +85,12 @@ describe("why", () => {
       },
     ));
 
+  it("finds a name that is not UTF-8", () =>
+    withPool({ branches: 1 }, async (pool) => {
+      const answer = await pool.sh(`touch $'a\\xff'; "$1" why $'a\\xff'`, { args: [EXECUTABLE] });
+      assert.match(answer, /pool\/a\\xff is on one branch/);
+    }));
+
   it("says where a new file would go, with each branch's reason or chance", () =>
     withPool({ branches: [{ mode: "NC" }, { size: "8M" }, { size: "24M" }] }, async (pool) => {
       assert.match(await command(0, "why", pool.root), /at random:\n.*no: mode NC\n.*25% chance\n.*75% chance/);

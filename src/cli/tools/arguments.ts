@@ -1,4 +1,6 @@
 /** The flags that the upkeep commands share, and readers for their values. */
+import { encodeName } from "../../../ffi/bytes.ts";
+import { commandLine } from "../../../ffi/process.ts";
 import { quote } from "../../config/error.ts";
 import { SIZE_SYNTAX, sizeOf } from "../../config/size.ts";
 import type { Criteria } from "../../tools/selection.ts";
@@ -25,6 +27,12 @@ export interface Request {
   readonly verbose: boolean;
 }
 
+/** An argument with its own bytes. Deno has put U+FFFD in place of those that are not UTF-8. */
+export function exact(argument: string): string {
+  if (!argument.includes("\ufffd")) return argument;
+  return commandLine().find((raw) => new TextDecoder().decode(encodeName(raw)) === argument) ?? argument;
+}
+
 export function requestOf(parsed: Arguments, operands: readonly string[] = ["POOL"]): Request {
   expectOperands(parsed.operands, operands, operands.length);
   const empty = parsed.operands.indexOf("");
@@ -32,8 +40,8 @@ export function requestOf(parsed: Arguments, operands: readonly string[] = ["POO
   return {
     path: parsed.operands[0],
     criteria: {
-      include: [parsed.values("include"), parsed.values("include-path")],
-      exclude: [...parsed.values("exclude"), ...parsed.values("exclude-path")],
+      include: [parsed.values("include").map(exact), parsed.values("include-path").map(exact)],
+      exclude: [...parsed.values("exclude"), ...parsed.values("exclude-path")].map(exact),
     },
     execute: parsed.has("execute"),
     verbose: parsed.has("verbose"),

@@ -11,7 +11,7 @@ import type { Pool } from "../../union/pool.ts";
 import type { Command } from "../command.ts";
 import { findPool } from "../control_file.ts";
 import { expectOperands, parseFlags } from "../flags.ts";
-import { JSON_FLAG } from "./arguments.ts";
+import { exact, JSON_FLAG } from "./arguments.ts";
 import { copyLines, modeOf, timeOf, typeOf } from "./choosing.ts";
 import { Connection, poolAround } from "./connection.ts";
 import { refusalText } from "./refusals.ts";
@@ -207,7 +207,7 @@ export const why: Command = {
   run(args: string[]): number {
     const { operands, has, value } = parseFlags(why.flags, args);
     expectOperands(operands, ["PATH"], 2);
-    const [path, newPath] = operands.map(resolve);
+    const [path, newPath] = operands.map(exact).map(resolve);
     const mountpoint = poolAround(parentOf(path) || "/") ?? findPool(path);
     const { pool } = new Connection(mountpoint);
     const name = path.slice(mountpoint.length);
