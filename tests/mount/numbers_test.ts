@@ -23,6 +23,14 @@ describe("inodecalc", () => {
       assert.deepEqual(["d/a", "d/b"].map((name) => Deno.readTextFileSync(pool.path(name))), ["a", "b"]);
     }));
 
+  it("by default keeps the numbers in a tree that is renamed while it is in use", () =>
+    withPool(spec, (pool) =>
+      sys.withOpen(pool.path("d/e"), sys.O_DIRECTORY, () => {
+        const before = numbers(pool);
+        sys.rename(pool.path("d"), pool.path("x"));
+        assert.deepEqual(NAMES.map((name) => numberOf(pool.path(name.replace("d", "x")))), before);
+      })));
+
   const HASHES = {
     "path-hash": { filesByPath: true, directoriesByPath: true },
     "devino-hash": { filesByPath: false, directoriesByPath: false },

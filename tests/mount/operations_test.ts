@@ -278,6 +278,20 @@ describe("operations, on three ext4 branches with default options", () => {
       await pool.sh("chattr -ia fixed frozen journal; rm -r fixed frozen journal");
     }));
 
+  it("chattr on a directory guards its files on every branch", () =>
+    shared(async (pool) => {
+      for (const index of [0, 1]) writeTree(pool.branch(index), { [`archive/${index}`]: "" });
+      const create = (i: number) => () => sys.mknod(pool.path(`archive/new${i}`), 0o100644);
+      await pool.sh("chattr +i archive");
+      for (let i = 0; i < 30; i++) assertErrno("EPERM", create(i));
+      await pool.sh("chattr -i +a archive");
+      for (let i = 0; i < 30; i++) create(i)();
+      for (const name of names(pool.path("archive"))) {
+        assertErrno("EPERM", () => sys.unlink(pool.path(`archive/${name}`)));
+      }
+      await pool.sh("chattr -a archive; rm -r archive");
+    }));
+
   it("an ioctl of btrfs, or an unknown one, gives ENOTTY", () =>
     shared((pool) => {
       const [BTRFS_IOC_INO_LOOKUP, BTRFS_IOC_SYNC] = [0xd0009412, 0x9408];
