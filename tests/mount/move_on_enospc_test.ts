@@ -225,7 +225,7 @@ describe("a file that outgrows its branch", () => {
       assert.equal(await pool.sh("stat -c '%u:%g %a %s' $B1/d/f"), `1501:2000 660 ${3 * MiB}`);
     });
     await withPool({ ...SMALL_THEN_LARGE, user }, async (pool) => {
-      await pool.sh("mkdir d; (umask 222; head -c 3M /dev/zero > d/f)", { user });
+      await sh("cd pool; mkdir d; umask 222; head -c 3M /dev/zero > d/f", { user, cwd: pool.directory });
       assert.equal(await sh("stat -c '%u %a %s' d/f", { cwd: pool.branch(1) }), `65534 444 ${3 * MiB}`);
     });
   });

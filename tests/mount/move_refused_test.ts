@@ -24,7 +24,7 @@ describe("a file that cannot move", () => {
       assert.equal(data.length, 8 * MiB);
       assertHolds(pool.branch(0, "d/f"), data);
       assert.deepEqual(await namesOnBranches(pool), [["d", "d/f"], []]);
-      assert.match(pool.log(), /cannot move \/d\/f .*no other branch has room/);
+      assert.match(pool.log(), /cannot move \/d\/f .*no other RW branch has room/);
 
       await pool.sh("mount -o remount,size=64M $B1");
       assertHolds(fd, data, writePieces(fd, MiB));
