@@ -40,6 +40,7 @@ export const S_IFREG = 0o100000;
 export const S_IFDIR = 0o040000;
 export const S_ISUID = 0o4000;
 export const S_ISGID = 0o2000;
+export const S_IRWXU = 0o700;
 export const S_IXGRP = 0o010;
 export const ALLPERMS = 0o7777;
 

@@ -1,6 +1,7 @@
 /** The identity of this thread alone. libc's own `setgroups` would change every thread's. */
 import { NATIVE } from "./architecture.ts";
 import { allocate } from "./bytes.ts";
+import { S_IRWXU } from "./constants.ts";
 import type { Status } from "./errno.ts";
 import { checked, libc } from "./libc.ts";
 
@@ -58,6 +59,8 @@ export class ThreadIdentity {
   /** Back to the daemon's user, which is what counts on branches that ignore capabilities, such as NFS. */
   becomeDaemon(): void {
     this.become(DAEMON_UID, this.#gid);
+    // Without root, what the daemon makes for itself must be open to its owner.
+    if (this.#umask & S_IRWXU) this.setUmask(0);
   }
 
   /** Leaves the thread with a user's rights and nothing more, until {@link regainPower}. */

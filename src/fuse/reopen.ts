@@ -1,7 +1,7 @@
 /** Opens a handle's file again, after the server that had it open has died. */
-import { O_APPEND, O_PATH } from "../../ffi/constants.ts";
-import { EPERM, ESTALE, type Failure } from "../../ffi/errno.ts";
-import { close, reopen } from "../../ffi/files.ts";
+import { ALLPERMS, O_APPEND, O_PATH, S_IRWXU } from "../../ffi/constants.ts";
+import { EACCES, EPERM, ESTALE, type Failure } from "../../ffi/errno.ts";
+import { chmod, close, reopen } from "../../ffi/files.ts";
 import { type Stat, statOf } from "../../ffi/stat.ts";
 import { PoolPath } from "../branches/path.ts";
 import { isAbsence } from "../errors/kinds.ts";
@@ -56,7 +56,17 @@ export function reopenHandle(c: Context, handle: number): number {
 /** Opens an open file again with a handle's flags. O_APPEND is for an append-only file alone. */
 export function reopenAs(fd: number, flags: number): number {
   const plain = reopen(fd, flags & O_PATH ? O_PATH : flags & ~O_APPEND);
+  if (plain === -EACCES) return reopenDespiteMode(fd, flags & ~O_APPEND);
   return plain === -EPERM && flags & O_APPEND ? reopen(fd, flags) : plain;
+}
+
+/** A file stays open whatever its mode has become, and a daemon without root must stretch that to open it again. */
+function reopenDespiteMode(fd: number, flags: number): number {
+  const stat = statOf(fd);
+  if (typeof stat === "number" || chmod(fd, stat.mode & ALLPERMS | S_IRWXU) < 0) return -EACCES;
+  const opened = reopen(fd, flags);
+  chmod(fd, stat.mode & ALLPERMS);
+  return opened;
 }
 
 /** Every path that the kernel knows a node by. Needs the lock. */
