@@ -133,13 +133,13 @@ describe("under random input", () => {
       RUN,
     ));
 
-  it("a branch list survives being written and read", () => {
+  it("a branch list survives being written and read", async () => {
     const branch: fc.Arbitrary<BranchSpec> = fc.tuple(
       noise.map((name) => `/${name.replaceAll("\0", "")}`),
       fc.constantFrom("RW", "NC", "RO"),
       fc.option(fc.maxSafeNat()),
     ).map(([path, mode, minFreeSpace]) => ({ path, mode, minFreeSpace }));
-    fc.assert(
+    await fc.assert(
       fc.property(fc.array(branch), (list) => assert.deepEqual(parseBranches(formatBranches(list)), list)),
       RUN,
     );
