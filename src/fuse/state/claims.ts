@@ -49,6 +49,9 @@ export class Claims {
   /** Claims one or two places, in place of any that it had. If it returns false it has waited: look again. */
   tryPaths(mode: number, node: number, hash: number, secondNode = 0, secondHash = 0): boolean {
     const [words, at] = [this.#words, this.#at];
+    // Others may be waiting for the claim that this one replaces. One that is only trying again has changed nothing.
+    const triesAgain = words[at + WAITING] !== 0 && words[at + TARGETS] === node && words[at + TARGETS + 1] === hash;
+    if (words[at + MODE] !== 0 && !triesAgain) this.#announce();
     words[at + TARGETS] = node;
     words[at + TARGETS + 1] = hash;
     words[at + TARGETS + 2] = secondNode;
@@ -71,7 +74,7 @@ export class Claims {
   /** Claims to change a file, unless it is frozen. If it returns false it has waited, holding nothing: look again. */
   tryChange(key: number): boolean {
     if (!this.isFrozen(key)) {
-      this.#words[this.#at + CHANGES] = key;
+      this.#replace(CHANGES, key);
       return true;
     }
     this.release();
@@ -104,7 +107,7 @@ export class Claims {
   /** Extends the freeze, if there is one, to the file that is taking the frozen one's place. */
   freezeCopy(key: number): void {
     const frozen = this.#words[this.#at + FREEZES];
-    if (frozen !== 0 && frozen !== key) this.#words[this.#at + FREEZES_COPY] = key;
+    if (frozen !== 0 && frozen !== key) this.#replace(FREEZES_COPY, key);
   }
 
   thaw(): void {
@@ -123,12 +126,11 @@ export class Claims {
 
   /** Keeps a descriptor that another request owns from being closed. */
   borrow(fd: number): void {
-    this.#words[this.#at + SLOT.borrowed] = fd + 1;
+    this.#replace(SLOT.borrowed, fd + 1);
   }
 
   giveBack(): void {
-    this.#words[this.#at + SLOT.borrowed] = 0;
-    this.#announce();
+    this.#replace(SLOT.borrowed, 0);
   }
 
   /** Waits until a descriptor that can no longer be found in the tables may be closed. */
@@ -168,6 +170,11 @@ export class Claims {
     this.tables.unlock();
     this.#changed.wait(seen);
     this.slot.lock();
+  }
+
+  #replace(field: number, value: number): void {
+    if (this.#words[this.#at + field] !== 0) this.#announce();
+    this.#words[this.#at + field] = value;
   }
 
   #announce(): void {
