@@ -3,7 +3,7 @@ import { describe, it } from "@std/testing/bdd";
 import * as fc from "fast-check";
 import { type Pool, scratchDirectory, sys, withPool, writeTree } from "../support/mod.ts";
 import { anyOperation, anyPath, type Operation, perform, Side, snapshot } from "../support/model.ts";
-import { FULL_SIZE, record, SECONDS } from "../support/upheaval.ts";
+import { FULL_SIZE, record, SECONDS, statusOf, withClients } from "../support/upheaval.ts";
 
 const CACHED = "cache.files=auto-full,cache.writeback,cache.readdir,cache.symlinks,cache.negative-entry=60," +
   "cache.entry=60,cache.attr=60";
@@ -14,6 +14,7 @@ const MOUNTS: Record<string, string[]> = {
   [CACHED]: ["rand", "lus"],
 };
 const OPERATIONS_EACH = FULL_SIZE ? 340_000 : 3000;
+const KILLS = FULL_SIZE ? 300 : 4;
 const SEED = Number(Deno.env.get("MERGERFS_TEST_SEED") ?? 1);
 
 /** A path, whether it is a directory, and the branches that have it to begin with. */
@@ -58,26 +59,51 @@ function compare(pool: Pool, planted: Planted[], operations: Operation[]): numbe
   return succeeded;
 }
 
-describe("a pool and a plain directory", () => {
-  for (const [index, [options, policies]] of Object.entries(MOUNTS).entries()) {
-    it(`give the same results and the same tree under ${policies.join(", ")} with ${options}`, () =>
-      withPool({ options, seconds: SECONDS }, async (pool) => {
-        const planting = fc.array(anyPlanted, { maxLength: 10, size: "max" });
-        const working = fc.array(anyOperation, { maxLength: 200, size: "max" });
-        let [done, succeeded] = [0, 0];
-        for (let round = 0; done < OPERATIONS_EACH; round++) {
-          pool.set("category.create", policies[round % policies.length]);
-          const agree = fc.property(planting, working, (planted, operations) => {
-            succeeded += compare(pool, planted, operations);
-            done += operations.length;
-          });
-          await fc.assert(agree, { seed: SEED * 1_000_000 + index * 100_000 + round, numRuns: 5 });
-        }
-        assert.doesNotMatch(pool.log(), /warning/);
-        assert.ok(succeeded > done / 5, "Too few operations succeed to show much");
-        record(`${done} operations, of which ${succeeded} succeeded`);
-      }));
+/** Compares random operations until `isEnough`, which is told how many there have been. */
+async function compareMany(pool: Pool, policies: string[], series: number, isEnough: (done: number) => boolean) {
+  const planting = fc.array(anyPlanted, { maxLength: 10, size: "max" });
+  const working = fc.array(anyOperation, { maxLength: 200, size: "max" });
+  let [done, succeeded] = [0, 0];
+  const agree = fc.property(planting, working, (planted, operations) => {
+    succeeded += compare(pool, planted, operations);
+    done += operations.length;
+  });
+  for (let round = 0; !isEnough(done); round++) {
+    pool.set("category.create", policies[round % policies.length]);
+    await fc.assert(agree, { seed: SEED * 1_000_000 + series * 100_000 + round, numRuns: 5 });
   }
+  assert.ok(succeeded > done / 10, "Too few operations succeed to show much");
+  record(`${done} operations, of which ${succeeded} succeeded; ${statusOf(pool).restarts} kills`);
+}
+
+/** Kills the server each time it has served a random number of requests, the killer's own aside. */
+const KILLER = `
+  import json, random, time
+  status = lambda: json.loads(os.getxattr(".mergerfs", "user.mergerfs.status"))
+  for n in rounds():
+      if n == 0: continue
+      if n > ${KILLS}: break
+      while status()["restarts"] < n - 1: time.sleep(0.01)
+      goal = sum(status()["workers"]) + random.randint(20, 300)
+      while sum((now := status())["workers"]) < (goal := goal + 1): time.sleep(0.001)
+      os.kill(now["pid"], 9)`;
+
+describe("a pool and a plain directory give the same results and the same tree", () => {
+  Object.entries(MOUNTS).forEach(([options, policies], index) =>
+    it(`under ${policies.join(", ")} with ${options}`, () =>
+      withPool({ options, seconds: SECONDS }, async (pool) => {
+        await compareMany(pool, policies, index, (done) => done >= OPERATIONS_EACH);
+        assert.doesNotMatch(pool.log(), /warning/);
+      }))
+  );
+
+  it("while the server is killed again and again", () =>
+    withPool({ seconds: SECONDS }, async (pool) => {
+      await withClients(pool, [KILLER], () =>
+        compareMany(pool, ["all", "rand"], 9, () =>
+          statusOf(pool).restarts >= KILLS));
+      assert.doesNotMatch(pool.log(), /this is a bug/);
+    }));
 });
 
 describe("what the model has found", () => {

@@ -42,6 +42,20 @@ describe("mergerfs upgrade", () => {
       await eventually(() => assert.ok(descriptorCount(supervisor) <= held, "The supervisor's descriptors have grown"));
     }));
 
+  it("gives them none when the server is killed in the middle of it, with the page cache on", () =>
+    withPool({ ...BUSY_POOL, options: "cache.files=auto-full,cache.writeback,func.readdir=cor" }, async (pool) => {
+      await whileBusy(pool, async () => {
+        for (let done = 0; done < UPGRADES / 3; done++) {
+          const upgrading = mergerfs(["upgrade", pool.root]);
+          await dawdle(500);
+          await pool.sh(`kill -9 $(pgrep -P ${pool.process.pid}) || true`, { cwd: "/" });
+          const { code, stderr } = await upgrading;
+          if (code !== 0) assert.match(stderr, /serves on/);
+        }
+        await upgrade(pool);
+      });
+    }));
+
   it("hands all that programs hold to another executable, which survives a crash after its file is deleted", () =>
     withPool(UNCACHED_POOL, async (pool) => {
       const copy = `${pool.directory}/newer`;
