@@ -59,7 +59,7 @@ function underLoad(disturb: (pool: Pool) => Promise<unknown>) {
       assert.deepEqual(await differences(reference, pool.root), []);
       assert.ok(Deno.statSync(pool.path("tree/0/0/1")).blocks! < 100, "holes are kept");
       assert.match(await command(0, "fsck", pool.root, "--compare"), /no problem/);
-      assert.equal(await pool.sh("find $B1 $B2 -name .mergerfs.moves"), "");
+      assert.equal(await pool.sh("find $B1 $B2 -name '.mergerfs*'"), "");
     },
   );
 }

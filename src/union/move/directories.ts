@@ -1,13 +1,15 @@
 import { type CString, cString, encodeName } from "../../../ffi/bytes.ts";
 import { O_CREAT, O_DIRECTORY, O_NOFOLLOW, O_RDONLY, O_WRONLY, UTIME_OMIT } from "../../../ffi/constants.ts";
 import { EINVAL, ENOENT, type Failure, type Status } from "../../../ffi/errno.ts";
-import { close, openAt, setTimes } from "../../../ffi/files.ts";
+import { close, openAt, rmdirAt, setTimes } from "../../../ffi/files.ts";
 import { fsync, writeAt } from "../../../ffi/io.ts";
 import { type Stat, statAt, statOf } from "../../../ffi/stat.ts";
 import type { Branch } from "../../branches/branch.ts";
 import { PoolPath } from "../../branches/path.ts";
 import { ensureDirectory } from "../clone.ts";
+import { namesIn } from "../entries.ts";
 import type { Pool } from "../pool.ts";
+import { CLONE_PREFIX } from "../reserved.ts";
 import type { Staging } from "./staging.ts";
 
 /** In the job's directory: the mtime that a directory is owed, in case we die before it gets it back. */
@@ -99,7 +101,7 @@ export class Directories {
     this.#current = null;
   }
 
-  /** Gives back the mtime that a switch which was cut short still owes. */
+  /** Puts right the directory that a switch was changing when it was cut short. */
   repay(): void {
     const note = this.staging.read(OWED)?.match(/^([^\n]*)\n/)?.[1];
     if (!note) return;
@@ -108,7 +110,10 @@ export class Directories {
     const fd = branch ? this.open(branch, directory) : -ENOENT;
     const stat = fd < 0 ? fd : statOf(fd);
     const isOurs = typeof stat !== "number" && Math.abs(stat.mtime - notedAt / 1000) <= OWED_SECONDS;
-    if (isOurs) setMtime(fd, mtime, mtimeNsec);
+    if (isOurs) {
+      removeDrafts(fd);
+      setMtime(fd, mtime, mtimeNsec);
+    }
     this.#writeNote("");
   }
 
@@ -143,6 +148,16 @@ export class Directories {
     this.#note ??= openAt(this.staging.fd, cString(OWED), O_WRONLY | O_CREAT | O_NOFOLLOW, 0o600);
     const bytes = encodeName(`${line}\n`);
     if (this.#note >= 0) writeAt(this.#note, bytes, bytes.length, 0n);
+  }
+}
+
+/** Removes the half-made clones that are older than this thread, and so are not being worked on. */
+function removeDrafts(fd: number): void {
+  const names = namesIn(fd);
+  for (const name of typeof names === "number" ? [] : names.filter((name) => name.startsWith(CLONE_PREFIX))) {
+    const stat = statAt(fd, cString(name));
+    const isStale = typeof stat !== "number" && stat.ctime * 1000 + stat.ctimeNsec / 1e6 < performance.timeOrigin;
+    if (isStale) rmdirAt(fd, cString(name));
   }
 }
 
