@@ -84,6 +84,18 @@ describe("between the copy and the switch", () => {
       await execute([a, b], () => {});
       assert.deepEqual(trees([a, b]), [{}, { f: "data" }]);
     }));
+
+  it("such a run's copy is taken back if the file has been written since, and kept if the copy has", async () => {
+    for (const [written, expected] of [[0, [{ f: "data+" }, {}]], [1, [{ f: "data" }, { f: "data+" }]]] as const) {
+      await withBranches({ branches: [{ files: { f: "data" } }, {}] }, async ({ branches }) => {
+        await assert.rejects(execute(branches, drainFirst, () => assert.fail("the daemon is gone")), /gone/);
+        await sh("mv .mergerfs.moves/*/0 f", { cwd: branches[1] });
+        Deno.writeTextFileSync(`${branches[written]}/f`, "+", { append: true });
+        await execute(branches, () => {});
+        assert.deepEqual(trees(branches), expected);
+      });
+    }
+  });
 });
 
 describe("balance, on any files and disks", () => {

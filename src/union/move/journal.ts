@@ -19,6 +19,10 @@ export function fingerprint(stat: Stat): Fingerprint {
   };
 }
 
+export function hasSameInode(stat: Stat, print: Fingerprint): boolean {
+  return fingerprint(stat).contents.split(" ")[0] === print.contents.split(" ")[0];
+}
+
 export function hasSameContents(stat: Stat, print: Fingerprint): boolean {
   return fingerprint(stat).contents === print.contents;
 }

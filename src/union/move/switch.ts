@@ -20,6 +20,7 @@ import {
   type Drop,
   type Fingerprint,
   hasSameContents,
+  hasSameInode,
   isUnchanged,
   type Outcome,
   type Step,
@@ -139,7 +140,16 @@ function placeCopy(
     typeof stat !== "number" && hasSameContents(stat, step.source);
   const begun = typeof targets[0] !== "number" && hasSameContents(targets[0], step.copy);
   const source = sources.find(isSource);
-  if (!source) return begun && sources.every((stat) => stat === -ENOENT) ? "done" : "changed";
+  /** A move that was cut short and cannot go on takes its copy back, if that is untouched and the source is whole. */
+  const refuse = (outcome: Outcome): Outcome => {
+    const [copy] = targets;
+    const isWhole = sources.every((stat) => typeof stat !== "number" && hasSameInode(stat, step.source));
+    if (begun && moves && isWhole && typeof copy !== "number" && users.objection(copy, false) === null) {
+      if (sources.every((stat) => !copy.sameInode(stat as Stat))) removeNames(directories, to, names, copy);
+    }
+    return outcome;
+  };
+  if (!source) return begun && sources.every((stat) => stat === -ENOENT) ? "done" : refuse("changed");
 
   if (!begun) {
     if (onlyBegun || !sources.every((stat) => typeof stat !== "number" && isUnchanged(stat, step.source))) {
@@ -153,7 +163,7 @@ function placeCopy(
     if (names.some(shadows)) return "shadowed";
   }
   const objection = users.objection(source, moves);
-  if (objection !== null) return objection;
+  if (objection !== null) return refuse(objection);
 
   const copy = publish(directories, staging, step, names, begun);
   if (typeof copy !== "number") return { source, copy };
