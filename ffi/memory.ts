@@ -105,6 +105,11 @@ export class Futex {
     libc.futex(SYS_FUTEX, this.#address, BigInt(FUTEX_WAKE), BigInt(sleepers), null);
   }
 
+  /** Has the kernel set the word to 0 and wake one sleeper when this thread ends, however that comes about. */
+  clearAtExit(): void {
+    libc.syscall(BigInt(NATIVE.SYS_set_tid_address), this.#address, 0n, 0n);
+  }
+
   /** Changes the word and wakes those who sleep on it. */
   signal(sleepers?: number): void {
     Atomics.add(this.#word, 0, 1);

@@ -104,6 +104,10 @@ export function nameThread(name: string): void {
   libc.prctl(PR_SET_NAME, addressOf(text), 0n, 0n, 0n);
 }
 
+export function threadExists(pid: number, tid: number): boolean {
+  return readText(`/proc/${pid}/task/${tid}/comm`) !== null;
+}
+
 export function threadId(): number {
   return libc.gettid();
 }

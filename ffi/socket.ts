@@ -8,6 +8,7 @@ export const AF_UNIX = 1;
 export const SOCK_DGRAM = 2;
 export const SOCK_SEQPACKET = 5;
 export const SOCK_CLOEXEC = 0o2000000;
+export const SHUT_RD = 0;
 export const SOL_SOCKET = 1;
 export const SCM_RIGHTS = 1;
 export const MSG_DONTWAIT = 0x40;
@@ -104,6 +105,11 @@ export function receive(socket: number, wait: boolean): Message | null | Failure
     text: decodeName(bytes.subarray(TEXT, TEXT + length)),
     fd: hasDescriptor ? view.getInt32(CONTROL + cmsghdr.sizeof, true) : -1,
   };
+}
+
+/** After the messages that have come, {@link receive} finds the socket closed. */
+export function stopReceiving(socket: number): void {
+  libc.shutdown(socket, SHUT_RD);
 }
 
 /** Sends one datagram to a named socket, without ever blocking. A leading `@` names an abstract socket. */

@@ -1,10 +1,12 @@
 import { describeMapping, Futex } from "../../ffi/memory.ts";
 import type { Settings } from "../config/settings.ts";
+import { Device } from "../fuse/device.ts";
 import { fetchersWanted } from "../fuse/fetching.ts";
 import { HEADER, MAX_WORKERS } from "../fuse/state/layout.ts";
 import { readPublished } from "../fuse/state/published.ts";
 import { ACTIVITY, SLOT, Slot } from "../fuse/state/slot.ts";
 import type { Tables } from "../fuse/state/tables.ts";
+import { isHaunted, reclaim } from "../fuse/takeover.ts";
 import type { ServerStart } from "./handover.ts";
 
 /** More readers than this only take turns with cold caches. Spares come when all are stuck in a branch. */
@@ -64,8 +66,16 @@ export class Crew {
     this.keepUp(readPublished(this.tables).settings);
   }
 
+  /** Finishes the requests of a dead server's stuck threads, as those come free. */
+  succeedTheStuck(): void {
+    for (const slot of this.slots) {
+      if (slot.get(SLOT.thread) === 0 || slot.get(SLOT.process) === Deno.pid || isHaunted(slot)) continue;
+      if (reclaim(this.tables, new Device(this.server.device), slot)) this.#launch(slot);
+    }
+  }
+
   keepUp(settings: Settings): void {
-    const living = this.tables.words[HEADER.slotsUsed] - this.count(ACTIVITY.vacant);
+    const living = this.slots.filter((slot) => slot.get(SLOT.activity) !== ACTIVITY.vacant && !isHaunted(slot)).length;
     this.#add(workersKept(settings) - living);
   }
 

@@ -27,6 +27,7 @@ export async function runServer(start: ServerStart): Promise<void> {
     exitNow(1);
   };
   try {
+    new Futex(tables.words, HEADER.lifeline).clearAtExit();
     settleIn(tables);
     const unfinished = takeOver(tables, new Device(device));
     const crew = new Crew(tables, start, die);

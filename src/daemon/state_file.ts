@@ -20,6 +20,7 @@ export function createState(settings: Settings, foreground: boolean): { fd: numb
   const tables = new Tables(mapShared(fd, 0, size));
   const { words } = tables;
   words[HEADER.format] = STATE_FORMAT;
+  words[HEADER.lifeline] = 1;
   words[HEADER.foreground] = Number(foreground);
   words[HEADER.seed] = crypto.getRandomValues(new Int32Array(1))[0];
   words[HEADER.mountedAt] = Date.now() / 1000;

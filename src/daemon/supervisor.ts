@@ -4,7 +4,7 @@ import { describeErrno, EAGAIN, ECONNRESET } from "../../ffi/errno.ts";
 import { close, open } from "../../ffi/files.ts";
 import { Futex, trimAllocator } from "../../ffi/memory.ts";
 import { exitNow, kill, reap, SIGKILL } from "../../ffi/process.ts";
-import { hasFailed, isReadable, receive, send, untilReadable } from "../../ffi/socket.ts";
+import { hasFailed, isReadable, receive, send, stopReceiving, untilReadable } from "../../ffi/socket.ts";
 import { VERSION } from "../config/version.ts";
 import { HEADER, UPGRADE_DONE, UPGRADE_FAILED } from "../fuse/state/layout.ts";
 import { readPublished } from "../fuse/state/published.ts";
@@ -19,6 +19,7 @@ import { loadFailure, openState, storeFailure } from "./state_file.ts";
 /** A server that is asked to stop gets this long. What it has not finished by then, the next one does. */
 const STOP_MILLISECONDS = 5000;
 const START_MILLISECONDS = 20_000;
+const EXIT_MILLISECONDS = 300;
 const RETRY_MILLISECONDS = 500;
 
 export async function runSupervisor(handoverFile: number): Promise<void> {
@@ -53,21 +54,28 @@ export class Supervisor {
     trimAllocator();
     for (;;) {
       await this.#listen();
-      if (this.#ending || hasFailed(this.handover.device)) return 0;
       const ending = await this.#awaitExit();
       if (this.#ending || hasFailed(this.handover.device)) return 0;
       await this.#replaceServer(ending);
     }
   }
 
-  /** Until the server closes its end. */
+  /** Until the server is dead. Its end of the channel stays open for as long as one of its threads is stuck. */
   async #listen(): Promise<void> {
-    for (const { channel } = this.#server;;) {
-      const message = receive(channel, false);
+    const { channel } = this.#server;
+    const lifeline = new Futex(this.tables.words, HEADER.lifeline);
+    const cut = (async (): Promise<void> => {
+      while (lifeline.value !== 0) await lifeline.waitAside(1);
+      stopReceiving(channel);
+    })();
+    for (let message; (message = receive(channel, false)) !== null;) {
       if (message === -EAGAIN) await untilReadable(channel);
-      else if (message === null || (typeof message === "number" && message !== -ECONNRESET)) return;
       else if (typeof message !== "number") this.#hear(message.text, message.fd);
+      else if (message !== -ECONNRESET) break;
     }
+    this.tables.words[HEADER.lifeline] = 0;
+    lifeline.wake();
+    await cut;
   }
 
   #hear(text: string, fd: number): void {
@@ -82,14 +90,17 @@ export class Supervisor {
     }
   }
 
-  /** A thread that is stuck in a branch could still land its write, after the next server had done it again. */
+  /** Says how the server ended. A thread that takes longer is stuck in a branch, and the next server works around it. */
   async #awaitExit(): Promise<string> {
     const { pid, watch, channel } = this.#server;
-    while (!isReadable(watch) && !this.#ending) await untilReadable(watch, RETRY_MILLISECONDS);
     clearTimeout(this.#deadline);
-    close(watch);
     close(channel);
-    return (this.#ending ? null : reap(pid)) ?? "killed or crashed";
+    const collect = async (): Promise<string | null> => {
+      while (!isReadable(watch)) await untilReadable(watch);
+      close(watch);
+      return reap(pid);
+    };
+    return await Promise.race([collect(), pause(EXIT_MILLISECONDS)]) ?? "killed or crashed";
   }
 
   async #replaceServer(ending: string): Promise<void> {
@@ -114,6 +125,7 @@ export class Supervisor {
     this.#serverIsSuccessor = this.#successor >= 0;
     try {
       const executable = this.#serverIsSuccessor ? `/proc/self/fd/${this.#successor}` : OWN_EXECUTABLE;
+      this.tables.words[HEADER.lifeline] = 1;
       this.#server = startServer(executable, this.handover.device, this.handover.state);
       if (this.#serverIsSuccessor) this.#killAfter(START_MILLISECONDS);
       return true;
@@ -172,8 +184,6 @@ export class Supervisor {
     const { mountpoint } = readPublished(this.tables).settings;
     if (poolAt(mountpoint)?.device === this.handover.mount) detach(mountpoint);
     this.#stopServer(SAY.stop);
-    // A server that is stuck in a branch never closes its end.
-    setTimeout(() => exitNow(0), STOP_MILLISECONDS + RETRY_MILLISECONDS);
   }
 
   #stopServer(how: string): void {

@@ -50,6 +50,7 @@ export class Watchdog {
       // A turn of the event loop costs ten times what a plain sleep does. It is for signals, messages and new workers.
       const turns = ticks % TICKS_A_TURN === 0 || this.crew.count(ACTIVITY.starting) > 0 ||
         words[HEADER.stopping] !== 0;
+      if (turns) this.crew.succeedTheStuck();
       if (turns) await new Promise((resolve) => setTimeout(resolve, TICK_MILLISECONDS));
       else sleep(TICK_MILLISECONDS);
       idle = this.#look(performance.now()) ? 0 : idle + 1;

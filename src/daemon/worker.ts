@@ -34,6 +34,7 @@ export function runWorker({ mapping, index, device, channel }: WorkerStart): voi
   const dispatcher = new Dispatcher(c, loadBytes(tables, HEADER.init), (line) => log.debug(line));
   nameThread(`worker-${index}`);
   pinWorker(c.pool.settings.pinThreads, index);
+  slot.set(SLOT.process, Deno.pid);
   slot.set(SLOT.thread, threadId());
   // If the kernel had to fault a page in as it copied a request, a SIGKILL just then would fail that request.
   const pages = (words[HEADER.messageBytes] + 2 * PAGE_SIZE) / 4;

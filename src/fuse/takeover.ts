@@ -1,6 +1,7 @@
 /** A new server's first steps, before it has a worker. The last one may have died at any instruction. */
 import { close } from "../../ffi/files.ts";
 import { OPCODES } from "../../ffi/fuse_protocol.ts";
+import { threadExists } from "../../ffi/process.ts";
 import { statOf } from "../../ffi/stat.ts";
 import type { Device } from "./device.ts";
 import { closeBoard } from "./fetching.ts";
@@ -33,21 +34,36 @@ export function takeOver(tables: Tables, device: Device): number[] {
   const unfinished: number[] = [];
   for (let index = 0; index < words[HEADER.slotsUsed]; index++) {
     const slot = new Slot(tables, index);
-    const claims = new Claims(tables, new Links(tables), slot);
-    slot.set(SLOT.activity, ACTIVITY.vacant);
-    slot.set(SLOT.thread, 0);
-    slot.callingNothing();
     closeBoard(slot);
-    if (isUnfinished(slot, device)) {
-      unfinished.push(index);
-      claims.inherit();
-    } else {
-      slot.clear();
-      claims.release();
-      claims.thaw();
-    }
+    tables.locked(() => new Claims(tables, new Links(tables), slot).inherit());
+    if (isHaunted(slot)) slot.set(SLOT.activity, ACTIVITY.busy);
+    else if (reclaim(tables, device, slot)) unfinished.push(index);
   }
   return unfinished;
+}
+
+/**
+ * Whether a slot's thread is one of a dead server's that is stuck in a call. The call may yet take effect, or fill the
+ * slot's buffer, so its request must wait until the thread is gone.
+ */
+export function isHaunted(slot: Slot): boolean {
+  const [process, thread] = [slot.get(SLOT.process), slot.get(SLOT.thread)];
+  return thread !== 0 && process !== Deno.pid && threadExists(process, thread);
+}
+
+/** Frees the slot of a thread that is gone. Returns whether it has a request that is still to be answered. */
+export function reclaim(tables: Tables, device: Device, slot: Slot): boolean {
+  slot.set(SLOT.activity, ACTIVITY.vacant);
+  slot.set(SLOT.thread, 0);
+  slot.callingNothing();
+  if (isUnfinished(slot, device)) return true;
+  const claims = new Claims(tables, new Links(tables), slot);
+  tables.locked(() => {
+    slot.clear();
+    claims.release();
+    claims.thaw();
+  });
+  return false;
 }
 
 function isUnfinished(slot: Slot, device: Device): boolean {

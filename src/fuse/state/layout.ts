@@ -61,6 +61,8 @@ export const HEADER = {
   admittedEpoch: 27,
   /** So many workers are stuck that no more may call a slow branch. */
   crowded: 28,
+  /** 1 until the server's main thread ends. Threads that are stuck in a branch may outlast it. */
+  lifeline: 29,
   lock: 32,
   undoLength: 33,
   claimWaiters: 34,

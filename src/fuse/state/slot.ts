@@ -22,6 +22,8 @@ export const SLOT = {
   calls: 4,
   /** One more than another handle's descriptor that it is using, which must stay open meanwhile, or 0. */
   borrowed: 5,
+  /** The server that the thread belongs to. */
+  process: 6,
 
   // From here to `progressLength`, words describe the request in hand and are cleared after it.
   /** One of the PHASE values. */
