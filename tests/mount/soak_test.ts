@@ -27,10 +27,11 @@ async function stress(pool: Pool, round: number): Promise<void> {
   );
 }
 
-/** The heap and the shared tables, without the executable's pages. */
-function megabytesOf(pid: number): number {
-  const sizes = Deno.readTextFileSync(`/proc/${pid}/status`).matchAll(/^Rss(?:Anon|Shmem):\s*(\d+)/gm);
-  return Math.round([...sizes].reduce((sum, [, kilobytes]) => sum + Number(kilobytes), 0) / 1024);
+/** What some processes have of their own (`Anon`) or in the shared tables (`Shmem`). */
+function megabytesOf(kind: "Anon" | "Shmem", ...pids: number[]): number {
+  const field = new RegExp(`^Rss${kind}:\\s*(\\d+)`, "m");
+  const sizes = pids.map((pid) => Number(field.exec(Deno.readTextFileSync(`/proc/${pid}/status`))![1]));
+  return Math.round(sizes.reduce((sum, size) => sum + size) / 1024);
 }
 
 describe("stress-ng and fio", () => {
@@ -48,10 +49,11 @@ describe("stress-ng and fio", () => {
           assert.deepEqual([statusOf(pool).handles, onBranches(pid), onBranches(supervisor)], [0, [], []]);
           assert.equal(sys.statfs(pool.root).free, sys.statfs(pool.root).total);
         });
-        memory.push(megabytesOf(pid) + megabytesOf(supervisor));
+        const [own, shared] = [megabytesOf("Anon", pid, supervisor), megabytesOf("Shmem", pid)];
+        memory.push(own + shared);
         const { nodes, workers } = statusOf(pool);
         const descriptors = descriptorCount(pid) + descriptorCount(supervisor);
-        record(`${memory.at(-1)} MiB, ${descriptors} descriptors, ${nodes} nodes, ${workers.length} workers`);
+        record(`${own} + ${shared} MiB, ${descriptors} descriptors, ${nodes} nodes, ${workers.length} workers`);
       }
       assert.equal(pool.pid, pid);
       assert.doesNotMatch(pool.log(), /this is a bug/);
