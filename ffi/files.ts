@@ -52,7 +52,7 @@ export function openAt(directory: number, name: CString, flags: number, mode = 0
 export function openResolving(directory: number, path: CString, flags: number, resolve: number): number {
   howWords[open_how.flags >> 2] = flags | O_CLOEXEC;
   howWords[open_how.resolve >> 2] = resolve;
-  return checked(libc.openat2(SYS_OPENAT2, BigInt(directory), path, how, HOW_SIZE));
+  return checked(libc.openat2(SYS_OPENAT2, directory, path, how, HOW_SIZE));
 }
 
 /** Opens an open file again with other flags. It needs no name, so it cannot land on another file. */

@@ -10,7 +10,7 @@ const SYMBOLS = {
   strerror: { parameters: ["i32"], result: "pointer" },
 
   openat: { parameters: ["i32", "buffer", "i32", "u32"], result: "i32" },
-  openat2: { name: "syscall", parameters: ["i64", "i64", "buffer", "buffer", "u64"], result: "i32" },
+  openat2: { name: "syscall", parameters: ["i64", "i32", "buffer", "buffer", "u64"], result: "i32" },
   close: { parameters: ["i32"], result: "i32" },
   dup2: { parameters: ["i32", "i32"], result: "i32" },
   fcntl: { parameters: ["i32", "i32", "i32"], result: "i32" },

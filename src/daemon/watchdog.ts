@@ -70,6 +70,8 @@ export class Watchdog {
       this.#published = readPublished(this.tables);
       crew.keepUp(this.#published.settings);
     }
+    words[HEADER.callerChanges] = 0;
+    if (words[HEADER.company] > 0) words[HEADER.company]--;
     let [active, stuck, slow, shortestWait] = [false, 0, 0, Infinity];
     let waits: Map<number, number> | undefined;
     for (let index = 0; index < words[HEADER.slotsUsed]; index++) {

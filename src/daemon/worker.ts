@@ -17,6 +17,7 @@ import { SAY } from "./handover.ts";
 import { DaemonLog } from "./log.ts";
 import { pinWorker } from "./pinning.ts";
 import { loadBytes } from "./state_file.ts";
+import { Turns } from "./turns.ts";
 
 /** A spare that has not been needed for this long gives its memory back. */
 const SPARE_MILLISECONDS = 20_000;
@@ -59,6 +60,7 @@ function serve(c: Context, dispatcher: Dispatcher, mostReaders: number): void {
   const { slot, device, tables: { words } } = c;
   const watchdog = new Futex(words, HEADER.watchdogAsleep);
   const backlog = new Backlog(c.tables);
+  const turns = new Turns(c, mostReaders);
   const activity = slot.at + SLOT.activity;
   for (;;) {
     if (slot.requestLength !== 0) {
@@ -71,15 +73,18 @@ function serve(c: Context, dispatcher: Dispatcher, mostReaders: number): void {
       dispatcher.serve();
     }
     if (backlog.hasReady && backlog.takeInto(slot)) continue;
-    if (Atomics.add(words, HEADER.readers, 1) >= mostReaders) {
-      Atomics.sub(words, HEADER.readers, 1);
+    if (!turns.join()) {
       if (!park(c)) return;
       continue;
     }
     words[activity] = ACTIVITY.reading;
+    turns.linger();
     const length = read(device.fd, slot.request);
-    Atomics.sub(words, HEADER.readers, 1);
-    if (length > 0) continue;
+    turns.leave();
+    if (length > 0) {
+      turns.noteCaller();
+      continue;
+    }
     slot.clear();
     if (length === -ENODEV || length === -ECONNABORTED) exitNow(0);
     if (length !== -EINTR && length !== -EAGAIN && length !== -ENOENT) {

@@ -91,8 +91,10 @@ export class Context {
   }
 
   unlock(): void {
-    this.tables.unlock();
     const { leftovers } = this.nodes;
+    // A move may be pointing one of these at its copy.
+    for (let i = 0; i < leftovers.length; i++) if (leftovers[i].fd >= 0) this.claims.awaitReturn(leftovers[i].fd);
+    this.tables.unlock();
     while (leftovers.length > 0) {
       const { fd, heldAs } = leftovers.pop()!;
       if (fd >= 0) close(fd);

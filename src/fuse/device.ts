@@ -1,5 +1,5 @@
 import { allocate } from "../../ffi/bytes.ts";
-import { ENOSYS } from "../../ffi/errno.ts";
+import { EIO, ENOSYS } from "../../ffi/errno.ts";
 import { ioctl } from "../../ffi/files.ts";
 import {
   fuse_backing_map,
@@ -50,6 +50,10 @@ export class Device {
   /** A call on a branch cannot be interrupted, so the kernel need not tell us when a caller gets a signal. */
   declineInterrupts(unique: bigint): void {
     this.#send(unique, -ENOSYS, fuse_out_header.sizeof);
+  }
+
+  fail(unique: bigint): void {
+    this.#send(unique, -EIO, fuse_out_header.sizeof);
   }
 
   #send(unique: bigint, error: number, length: number): number {

@@ -37,8 +37,14 @@ export class Dispatcher {
   /** Serves the request that is in the slot, and empties the slot. */
   serve(): void {
     const { slot, request, device, tables } = this.c;
+    slot.set(SLOT.attempts, slot.get(SLOT.attempts) + 1);
     if (request.opcode === OPCODES.FUSE_INTERRUPT) {
       device.declineInterrupts(request.unique);
+    } else if (slot.get(SLOT.attempts) > MOST_ATTEMPTS + 1) {
+      // Not even the refusal got out through libfuse.
+      this.c.locked(() => this.c.claims.release());
+      this.c.locked(() => this.c.claims.thaw());
+      device.fail(request.unique);
     } else {
       // libfuse before 3.17 has no callback for it, and a CREATE has the same arguments.
       if (request.opcode === OPCODES.FUSE_TMPFILE) {
@@ -70,18 +76,17 @@ export class Dispatcher {
     }
     const result = slot.get(SLOT.result);
     if (c.pool.settings.debug) this.trace(describeRequest(c.request, result));
-    // Before the reply: the caller may be about to unmount the branch, or to use the space of a removed file.
-    c.pool.opened.closeFrom(0);
     if (!answers || slot.get(SLOT.phase) === PHASE.revoked) this.#session.replyNothing();
     else if (result < 0) this.#session.replyFailure(result);
     else this.#session.reply(slot.reply, result);
+    // The caller takes longer to wake than this does.
+    c.pool.opened.closeFrom(0);
   }
 
   #attempt(operation: Operation, reachesByPath: boolean): number {
     const { c } = this;
     const { slot, request } = c;
-    const attempts = slot.get(SLOT.attempts);
-    slot.set(SLOT.attempts, attempts + 1);
+    const attempts = slot.get(SLOT.attempts) - 1;
     try {
       c.refresh();
       const { pool } = c;
@@ -95,7 +100,7 @@ export class Dispatcher {
       if (pool.settings.proxyIoprio || this.#ioPriority !== 0) {
         this.#adoptIoPriority(pool.settings.proxyIoprio ? pid : 0);
       }
-      if (attempts > 0 && attempts <= MOST_ATTEMPTS) resumeJob(c);
+      if (attempts > 0) resumeJob(c);
       if (attempts < MOST_ATTEMPTS) return operation(c);
       c.pool.log.warn(`${describeRequest(request, -EIO)}: the server died ${attempts} times while it had this request`);
     } catch (error) {

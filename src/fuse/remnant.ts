@@ -9,7 +9,7 @@ import { LINK, type Name } from "./state/links.ts";
 import { HELD, NODE } from "./state/node_record.ts";
 
 /** A larger file that nobody has open is let go of at once, so that its space is free when `unlink` returns. */
-const SMALL_BLOCKS = 128;
+export const SMALL_BLOCKS = 128;
 
 /**
  * What a node keeps of a file that is about to lose its name: a descriptor, until the kernel forgets the node. It

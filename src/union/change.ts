@@ -8,7 +8,7 @@ import { shownResult } from "../errors/combine.ts";
 import { pickCopies } from "../policies/table.ts";
 import type { Copy } from "./copy.ts";
 import type { Pool } from "./pool.ts";
-import { restrictHidden, select } from "./search.ts";
+import { restrictHidden, selectToAct } from "./search.ts";
 
 /** Applies `change` to the copies that the action's policy picks. */
 export function changeCopies(
@@ -22,7 +22,7 @@ export function changeCopies(
   const shown = onAttributes ? pickCopies(pool.policy("getxattr"), copies)[0] : checked;
   // A hidden file of another type only shares the name.
   const alike = copies.length === 1 ? copies : copies.filter(({ stat }) => stat.type === checked.stat.type);
-  const targets = select(pool, action, alike);
+  const targets = selectToAct(pool, action, alike);
   if (typeof targets === "number") return targets;
 
   const results = targets.map((copy) => {

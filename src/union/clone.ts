@@ -7,7 +7,7 @@ import { statAt, STATX_ATTR_APPEND } from "../../ffi/stat.ts";
 import type { Branch } from "../branches/branch.ts";
 import type { PoolPath } from "../branches/path.ts";
 import { isBranchFault, isExhaustion, isOutOfSpace } from "../errors/kinds.ts";
-import type { Copy } from "./copy.ts";
+import type { Copy, Directory } from "./copy.ts";
 import { locateDirectory } from "./locate.ts";
 import { copyMetadata, keepingMtime } from "./metadata.ts";
 import type { Pool } from "./pool.ts";
@@ -16,7 +16,7 @@ import { CLONE_PREFIX } from "./reserved.ts";
 import { find } from "./search.ts";
 
 /** The directory at `end` of `path` on `branch`, cloned with its ancestors from the copies that the pool shows. */
-export function ensureDirectory(pool: Pool, branch: Branch, path: PoolPath, end: number): Copy | Failure {
+export function ensureDirectory(pool: Pool, branch: Branch, path: PoolPath, end: number): Directory | Failure {
   const present = locateDirectory(pool, branch, path, end);
   if (present !== -ENOENT || end === 0) return present;
 
@@ -26,13 +26,13 @@ export function ensureDirectory(pool: Pool, branch: Branch, path: PoolPath, end:
   let status: Status;
   if (typeof source === "number") status = source;
   else if (!source.stat.isDirectory) status = -ENOTDIR;
-  else status = cloneInto(pool, parent as Copy, path.name(end), source);
+  else status = cloneInto(pool, parent as Directory, path.name(end), source);
   pool.opened.closeFrom(mark);
   return status < 0 ? status : locateDirectory(pool, branch, path, end);
 }
 
 /** {@link ensureDirectory}, for a caller who is about to add a name to it. */
-export function ensureParent(pool: Pool, branch: Branch, path: PoolPath): Copy | Failure {
+export function ensureParent(pool: Pool, branch: Branch, path: PoolPath): Directory | Failure {
   const end = path.parentEnd();
   const present = locateDirectory(pool, branch, path, end);
   if (present !== -ENOENT) return present;
@@ -42,7 +42,7 @@ export function ensureParent(pool: Pool, branch: Branch, path: PoolPath): Copy |
 }
 
 /** The clone gets its name last, so neither a second caller nor a crash can meet it half made. */
-function cloneInto(pool: Pool, parent: Copy, name: CString, source: Copy): Status {
+function cloneInto(pool: Pool, parent: Directory, name: CString, source: Copy): Status {
   const draft = cString(CLONE_PREFIX + Math.random().toString(36).slice(2));
   parent.branch.enter();
   pool.monitor.changing();

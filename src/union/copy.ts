@@ -39,3 +39,6 @@ export class Copy implements Candidate {
     return this.branch.isWritable() && !this.space?.readOnly;
   }
 }
+
+/** A directory to work in, of which nothing more is asked. */
+export type Directory = Pick<Copy, "branch" | "fd" | "restricted">;

@@ -11,7 +11,7 @@ import { anySuccess } from "../errors/combine.ts";
 import { isBranchFault, isWorthAnotherBranch } from "../errors/kinds.ts";
 import { type Demands, NO_DEMANDS, place, type Placement } from "../policies/placement.ts";
 import { ensureParent } from "./clone.ts";
-import { Copy } from "./copy.ts";
+import { Copy, type Directory } from "./copy.ts";
 import { branchFlags, openCopy } from "./open.ts";
 import type { Pool } from "./pool.ts";
 import { isReservedName } from "./reserved.ts";
@@ -20,7 +20,7 @@ import { find } from "./search.ts";
 const HERE = cString(".");
 
 /** Makes the name in one directory. Returns a failure, or anything else for success. */
-type Maker = (directory: Copy) => number;
+type Maker = (directory: Directory) => number;
 
 export function makeDirectory(pool: Pool, path: PoolPath, mode: number, umask: number): Copy | Failure {
   return makeName(pool, "mkdir", path, ({ fd }) => mkdirAt(fd, path.name(), pool.caller.creating(mode, umask)));
@@ -108,7 +108,7 @@ function makeOn(pool: Pool, branch: Branch, path: PoolPath, make: Maker): number
  * Runs calls that add a name to a directory. The kernel has allowed that, and a new name harms nothing that is there,
  * so in a copy with other permissions it is enough that the caller could enter.
  */
-export function addingTo(pool: Pool, directory: Copy, calls: () => number): number {
+export function addingTo(pool: Pool, directory: Directory, calls: () => number): number {
   directory.branch.enter();
   pool.monitor.changing();
   if (!directory.restricted) return calls();

@@ -9,7 +9,7 @@ import { place } from "../policies/placement.ts";
 import { preservesPaths } from "../policies/table.ts";
 import { ensureParent } from "./clone.ts";
 import { sameContents } from "./compare.ts";
-import type { Copy } from "./copy.ts";
+import type { Copy, Directory } from "./copy.ts";
 import { addingTo, isForbiddenName } from "./create.ts";
 import type { Pool } from "./pool.ts";
 import { restrictHidden, select } from "./search.ts";
@@ -45,7 +45,7 @@ export function linkCopy(pool: Pool, copy: Copy, target: PoolPath): Status {
 }
 
 /** The directory for `target` on a branch. Where something else stands in its way, data would have to move: EXDEV. */
-export function targetDirectory(pool: Pool, branch: Branch, target: PoolPath): Copy | Failure {
+export function targetDirectory(pool: Pool, branch: Branch, target: PoolPath): Directory | Failure {
   const directory = ensureParent(pool, branch, target);
   return typeof directory === "number" && directory !== -ENOENT && isAbsence(directory) ? -EXDEV : directory;
 }

@@ -13,7 +13,7 @@ import { symlinkify } from "./appearance.ts";
 import { isDotName, recordLength } from "./entries.ts";
 import type { InodeNumbers } from "./inode_number.ts";
 import { ENTRY, type Listing } from "./listing.ts";
-import { locateDirectory } from "./locate.ts";
+import { locateDirectory, openToList } from "./locate.ts";
 import type { Pool } from "./pool.ts";
 import { isReservedName } from "./reserved.ts";
 import { find } from "./search.ts";
@@ -69,11 +69,12 @@ export function list(pool: Pool, path: PoolPath, numbers: InodeNumbers, into: Li
   const unsettled: number[] = [];
   addDots(pool, path, numbers, into);
   numbers.enter(path);
+  const parts = fetched?.descriptors ?? openToList(pool, path);
   let failure = -ENOENT;
   let found = false;
   for (let i = 0; i < pool.branches.length; i++) {
     const branch = pool.branches[i];
-    const part = fetched ? fetched.descriptors[i] : pool.opened.own(fetchPart(pool, branch, path, false));
+    const part = parts[i] ?? pool.opened.own(fetchPart(pool, branch, path, false));
     const status = part < 0 ? part : mergePart(pool, branch, part, fetched?.readAhead, path, numbers, into, unsettled);
     if (status === 0) found = true;
     else if (isExhaustion(status)) return status;

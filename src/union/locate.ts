@@ -1,7 +1,7 @@
 /** Finds what one branch has at a path, and whether the caller may be there. */
 import { sameBytes } from "../../ffi/bytes.ts";
-import { O_DIRECTORY, O_NOFOLLOW, O_PATH } from "../../ffi/constants.ts";
-import { EACCES, ELOOP, ENOTDIR, type Failure } from "../../ffi/errno.ts";
+import { O_DIRECTORY, O_NOFOLLOW, O_PATH, O_RDONLY } from "../../ffi/constants.ts";
+import { EACCES, ELOOP, ENOENT, ENOTDIR, type Failure } from "../../ffi/errno.ts";
 import { type Stat, statOf } from "../../ffi/stat.ts";
 import { readAttribute } from "../../ffi/xattr.ts";
 import { type Branch, openBeneath } from "../branches/branch.ts";
@@ -9,7 +9,7 @@ import type { PoolPath } from "../branches/path.ts";
 import { UNKNOWN } from "../cache/path_cache.ts";
 import { isExhaustion } from "../errors/kinds.ts";
 import { first, pickCopies } from "../policies/table.ts";
-import { Copy } from "./copy.ts";
+import { Copy, type Directory } from "./copy.ts";
 import type { Pool } from "./pool.ts";
 
 const EXAMINE = O_PATH | O_NOFOLLOW;
@@ -42,13 +42,42 @@ export function locate(pool: Pool, branch: Branch, path: PoolPath, end: number =
 }
 
 /** A directory, to work in. It is `restricted` unless it, too, has the permissions that the pool shows. */
-export function locateDirectory(pool: Pool, branch: Branch, path: PoolPath, end: number): Copy | Failure {
+export function locateDirectory(pool: Pool, branch: Branch, path: PoolPath, end: number): Directory | Failure {
+  if (pool.settings.followSymlinks === "never") {
+    const fd = pool.opened.own(branch.open(path, end, O_PATH | O_DIRECTORY));
+    if (fd < 0) return fd === -ELOOP ? -ENOTDIR : fd;
+    if (isVouchedFor(pool, branch, path, end)) return { branch, fd, restricted: false };
+  }
   const copy = locate(pool, branch, path, end);
   if (typeof copy === "number") return copy;
   if (!copy.stat.isDirectory) return -ENOTDIR;
   if (copy.unreachable) return -EACCES;
   copy.restricted ||= !isVouchedFor(pool, branch, path, end);
   return copy;
+}
+
+/**
+ * Opens a directory on every branch for reading, by position in the branch list. Having them all at hand, it also
+ * learns which the kernel's check holds for. Null stands for one that needs {@link locateDirectory}.
+ */
+export function openToList(pool: Pool, path: PoolPath): (number | null)[] {
+  const copies = pool.branches.map((branch) =>
+    branch.health.stalled ? -ENOENT : copyOf(pool, branch, branch.open(path, path.length, O_RDONLY | O_DIRECTORY))
+  );
+  const found = copies.filter((copy) => typeof copy !== "number");
+  const isComplete = copies.every((copy) => typeof copy !== "number" || copy === -ENOENT);
+  const shown = isComplete && found.length > 0 ? pickCopies(pool.policy("getattr"), found)[0] : null;
+  return copies.map((copy) => {
+    if (typeof copy === "number") return copy === -ENOENT ? copy : null;
+    if (!shown || !isVouchedFor(pool, copy.branch, path, path.parentEnd())) return null;
+    if (path.length > 0 && !guardedAlike(pool, copy, shown)) return null;
+    pool.guards.set(path, path.length, guardTag(pool, copy.branch), 1);
+    return copy.fd;
+  });
+}
+
+function guardTag(pool: Pool, branch: Branch): number {
+  return (pool.pathEpoch << 12) ^ branch.id;
 }
 
 /** Whether the kernel's verdict on one copy holds for the other. */
@@ -96,7 +125,7 @@ function openAsCaller(pool: Pool, branch: Branch, path: PoolPath, end: number, f
 function isVouchedFor(pool: Pool, branch: Branch, path: PoolPath, end: number): boolean {
   if (!pool.settings.kernelPermissionsCheck) return false;
   if (end === 0 || pool.branches.length === 1) return true;
-  const tag = (pool.pathEpoch << 12) ^ branch.id;
+  const tag = guardTag(pool, branch);
   const known = pool.guards.get(path, end, tag);
   if (known !== UNKNOWN) return known === 1;
   const vouched = isVouchedFor(pool, branch, path, path.parentEnd(end)) && matchesShown(pool, branch, path, end);

@@ -3,11 +3,11 @@ import { EIO, ENOENT, type Failure, type Status } from "../../ffi/errno.ts";
 import { rmdirAt, unlinkAt } from "../../ffi/files.ts";
 import type { PoolPath } from "../branches/path.ts";
 import { firstError } from "../errors/combine.ts";
-import type { Copy } from "./copy.ts";
+import type { Copy, Directory } from "./copy.ts";
 import { checkEmpty } from "./entries.ts";
 import { locateDirectory } from "./locate.ts";
 import type { Pool } from "./pool.ts";
-import { copiesOf, restrictHidden, select } from "./search.ts";
+import { copiesOf, restrictHidden, selectToAct } from "./search.ts";
 
 /** The copies of a name that is about to go. With a branch stalled they are not known: one there would come back. */
 export function copiesToRemove(pool: Pool, path: PoolPath): Copy[] | Failure {
@@ -19,13 +19,13 @@ export function copiesToRemove(pool: Pool, path: PoolPath): Copy[] | Failure {
 
 /** Removes every copy that the policy picks. One that stays is an error, since the name would still be there. */
 export function unlink(pool: Pool, path: PoolPath, copies: Copy[]): Status {
-  const targets = select(pool, "unlink", copies);
+  const targets = selectToAct(pool, "unlink", copies);
   return typeof targets === "number" ? targets : firstError(targets.map((copy) => removeCopy(pool, path, copy)));
 }
 
 /** Changes nothing unless the directory is empty on every branch. */
 export function rmdir(pool: Pool, path: PoolPath, copies: Copy[]): Status {
-  const targets = select(pool, "rmdir", copies);
+  const targets = selectToAct(pool, "rmdir", copies);
   if (typeof targets === "number") return targets;
   // A single copy needs no check: its own rmdir makes it.
   const status = copies.length > 1 ? checkAllEmpty(copies) : 0;
@@ -62,7 +62,7 @@ export function removeCopy(pool: Pool, path: PoolPath, copy: Copy): Status {
 }
 
 /** Whether taking a copy out of its directory goes beyond what the kernel checked. Nobody is kept from their own file. */
-export function needsCallersRights(pool: Pool, parent: Copy, copy: Copy): boolean {
+export function needsCallersRights(pool: Pool, parent: Directory, copy: Copy): boolean {
   if (!parent.restricted && !copy.restricted) return false;
   const { kernelPermissionsCheck, followSymlinks } = pool.settings;
   if (!kernelPermissionsCheck || followSymlinks !== "never" || copy.unreachable) return true;

@@ -55,6 +55,12 @@ export function select(pool: Pool, action: ActionFunction, copies: Copy[]): Copy
   return policy.among === "no branch" || writable.length === 0 ? -EROFS : pickCopies(policy, writable);
 }
 
+/** The same for an action that follows at once: a lone copy's filesystem says by itself if it is read-only. */
+export function selectToAct(pool: Pool, action: ActionFunction, copies: Copy[]): Copy[] | Failure {
+  const isPlain = copies.length === 1 && pool.policy(action).among !== "no branch" && copies[0].branch.isWritable();
+  return isPlain ? copies : select(pool, action, copies);
+}
+
 function isWritable(copy: Copy): boolean {
   return copy.isWritable();
 }

@@ -108,10 +108,9 @@ export function redirectUsers(
   for (const node of moved) {
     nodes.set(node, NODE.movedFrom, nodes.get(node, NODE.branch) + 1);
     nodes.identify(node, copy, branch.id);
-    // A node that is looked at below must outlive the look.
-    nodes.set(node, NODE.lookups, nodes.get(node, NODE.lookups) + 1);
   }
   for (const handle of following) handles.identify(handle, copy, branch.id);
+  const labels = new Map([...moved].map((node) => [node, nodes.label(node)]));
   c.unlock();
 
   for (const handle of following) {
@@ -128,10 +127,16 @@ export function redirectUsers(
       c.claims.giveBack();
     });
   }
-  for (const node of moved) {
-    if (nodes.remnantOf(node) >= 0) repoint(nodes.remnantOf(node), O_PATH);
-    if (nodes.get(node, NODE.kind) & HELD && openCopy() >= 0) c.holder.hold(nodes.label(node), openCopy());
+  for (const [node, label] of labels) {
+    c.lock();
+    const isLive = nodes.records.has(node) && nodes.label(node) === label;
+    const remnant = isLive ? nodes.remnantOf(node) : -1;
+    const isHeld = isLive && (nodes.get(node, NODE.kind) & HELD) !== 0;
+    c.claims.borrow(remnant);
+    c.unlock();
+    if (remnant >= 0) repoint(remnant, O_PATH);
+    if (isHeld && openCopy() >= 0) c.holder.hold(label, openCopy());
+    c.locked(() => c.claims.giveBack());
     c.device.invalidate(node);
-    c.locked(() => nodes.forget(node, 1));
   }
 }

@@ -11,7 +11,7 @@ import { rename as renameCopies, type Renaming } from "../../union/rename.ts";
 import { isControlName } from "../../union/reserved.ts";
 import type { Context } from "../context.ts";
 import { claimChild } from "../reach.ts";
-import { Remnant } from "../remnant.ts";
+import { Remnant, SMALL_BLOCKS } from "../remnant.ts";
 import { RENAMES, TAKES } from "../state/claims.ts";
 import { LINK, type Name } from "../state/links.ts";
 import { SLOT } from "../state/slot.ts";
@@ -46,6 +46,7 @@ function remove(c: Context, removeCopies: typeof removeFile): Status {
   const link = c.links.find(parent, name);
   if (link !== 0) c.nodes.unlink(link);
   c.unlock();
+  freeSpace(c, typeof copies === "number" ? [] : copies);
   return 0;
 }
 
@@ -80,9 +81,15 @@ export function rename(c: Context): number {
   if (status < 0) return remnant?.abandon(status) ?? status;
   const moved = c.locked(() => c.links.child(parent, name));
   status = record(c, newParent, false, remnant);
+  freeSpace(c, targets);
   // The kernel takes the new name for the old file. Asking for its attributes sets it right.
   if (bySymlink && moved !== 0) c.device.invalidate(moved);
   return status;
+}
+
+/** A removed file's space is free only once we close it, and the caller may be about to use it. */
+function freeSpace({ pool }: Context, removed: Copy[]): void {
+  if (removed.length > 1 || (removed.length === 1 && removed[0].stat.blocks > SMALL_BLOCKS)) pool.opened.closeFrom(0);
 }
 
 function copiesOrNone({ pool }: Context, path: PoolPath): Copy[] | Status {

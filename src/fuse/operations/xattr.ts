@@ -1,6 +1,6 @@
 /** Extended attributes, with the four that say where a file is. */
-import { decodeName, encodeName, hasPrefix } from "../../../ffi/bytes.ts";
-import { S_ISGID, XATTR_SIZE_MAX } from "../../../ffi/constants.ts";
+import { type CString, decodeName, encodeName, hasPrefix } from "../../../ffi/bytes.ts";
+import { S_ISGID, XATTR_CREATE, XATTR_SIZE_MAX } from "../../../ffi/constants.ts";
 import { EEXIST, ENODATA, ENOENT, ENOSYS, EOPNOTSUPP, EPERM, ERANGE, type Status } from "../../../ffi/errno.ts";
 import {
   FUSE_COMPAT_SETXATTR_IN_SIZE,
@@ -9,17 +9,22 @@ import {
   fuse_setxattr_in,
 } from "../../../ffi/fuse_protocol.ts";
 import { getXattr, listXattrs, removeXattr, setXattr } from "../../../ffi/xattr.ts";
+import { pickCopies } from "../../policies/table.ts";
 import { realPath } from "../../union/appearance.ts";
 import { changeCopies } from "../../union/change.ts";
+import type { Copy } from "../../union/copy.ts";
 import { copiesOf, find } from "../../union/search.ts";
 import { findAskedPath } from "../asked_name.ts";
 import type { Context } from "../context.ts";
 import { claimNode, copiesToChange, findNode } from "../reach.ts";
+import { SLOT } from "../state/slot.ts";
 
 export const OUR_PREFIX = "user.mergerfs.";
 const OURS = encodeName(OUR_PREFIX);
 const CAPABILITY = encodeName("security.capability\0");
 const ACL = encodeName("system.posix_acl_");
+/** In SLOT.step once a change is known to be possible. */
+const POSSIBLE = 1;
 const TRUSTED = "trusted.";
 const NOTHING = new Uint8Array();
 const PLACE_KEYS = ["basepath", "relpath", "fullpath", "allpaths"];
@@ -95,11 +100,13 @@ export function setxattr(c: Context): number {
   const isAcl = hasPrefix(name, 0, ACL);
   const copies = refusal(c) || refusePlaceKey(c) || copiesToChange(c, request.node);
   if (typeof copies === "number") return copies;
+  const flags = request.int(fuse_setxattr_in.flags);
+  const mayBeDone = flags & XATTR_CREATE && wasDoneBefore(c, copies, name, false);
   const status = changeCopies(pool, "setxattr", copies, ({ fd, stat }) =>
     // A new ACL clears setgid unless the caller is in the file's group, which only the branch can judge.
     pool.caller.run(isAcl && (stat.mode & S_ISGID) !== 0, () => {
-      const result = setXattr(fd, name, value, request.int(fuse_setxattr_in.flags));
-      return result === -EEXIST && pool.repeating ? 0 : result;
+      const result = setXattr(fd, name, value, flags);
+      return result === -EEXIST && mayBeDone ? 0 : result;
     }));
   if (isAcl) c.device.invalidate(request.node);
   return unlessUnimplemented(status);
@@ -110,8 +117,17 @@ export function removexattr(c: Context): number {
   request.name(0, c.name);
   const copies = refusal(c) || refusePlaceKey(c) || copiesToChange(c, request.node);
   if (typeof copies === "number") return copies;
+  const mayBeDone = wasDoneBefore(c, copies, request.rest(0), true);
   const status = changeCopies(pool, "removexattr", copies, ({ fd }) => removeXattr(fd, request.rest(0)));
-  return status === -ENODATA && pool.repeating ? 0 : unlessUnimplemented(status);
+  return status === -ENODATA && mayBeDone ? 0 : unlessUnimplemented(status);
+}
+
+/** Whether a server that died had found the attribute as the change needs it, so that a failure now is its success. */
+function wasDoneBefore({ slot, pool }: Context, copies: Copy[], name: CString, needsPresent: boolean): boolean {
+  if (slot.get(SLOT.step) === POSSIBLE) return true;
+  const { fd } = pickCopies(pool.policy("getxattr"), copies)[0];
+  if (getXattr(fd, name, NOTHING, 0) >= 0 === needsPresent) slot.set(SLOT.step, POSSIBLE);
+  return false;
 }
 
 function refusePlaceKey(c: Context): Status {

@@ -76,6 +76,12 @@ export const HEADER = {
   oldestRemembered: 57,
   backlog: 60,
   readers: 64,
+  lastCaller: 65,
+  callerBefore: 66,
+  /** Since the watchdog's last tick. */
+  callerChanges: 67,
+  /** Ticks for which several callers count as using the pool at once. */
+  company: 68,
   heapFreeLists: 80,
   /** The kernel's INIT request. */
   init: 256,
