@@ -13,6 +13,8 @@ import { readyClients, walk } from "./workloads.ts";
 type Pair = Record<"ours" | "peer", number[]>;
 
 const IDLE_SECONDS = 10;
+/** V8 tidies its heaps, and Deno ends its unused threads, once in the first seconds after a start. */
+const SETTLING_SECONDS = 20;
 const NODES = 50_000;
 
 function atMost(limit: number, title: string, unit: string, { ours, peer }: Pair): Cost {
@@ -48,7 +50,7 @@ export const COSTS: Record<string, (rig: Rig, rounds: number) => Promise<Cost[]>
 
   async idle(rig) {
     const sides = [await rig.mount("ours"), await rig.mount("peer")];
-    await delay(1000);
+    await delay(SETTLING_SECONDS * 1000);
     const before = sides.map((side) => cpuMicroseconds(side.pids));
     await delay(IDLE_SECONDS * 1000);
     const [ours, peer] = sides.map((side, index) => [cpuMicroseconds(side.pids) - before[index]]);

@@ -18,7 +18,7 @@ export interface WorkerStart extends ServerStart {
   readonly index: number;
 }
 
-/** How many workers wait for requests when the pool is idle. */
+/** How many workers wait for requests while several callers use the pool. */
 export function readersWanted({ readThreadCount, processThreadCount }: Settings): number {
   const cores = navigator.hardwareConcurrency;
   const count = (asked: number): number =>
@@ -76,7 +76,10 @@ export class Crew {
 
   keepUp(settings: Settings): void {
     const living = this.slots.filter((slot) => slot.get(SLOT.activity) !== ACTIVITY.vacant && !isHaunted(slot)).length;
-    this.#add(workersKept(settings) - living);
+    // Unless a number was asked for, a pool that has only ever had one caller at a time needs only one reader.
+    const isAutomatic = settings.readThreadCount === 0 && settings.processThreadCount === -1;
+    const unneeded = isAutomatic && this.tables.words[HEADER.company] === 0 ? readersWanted(settings) - 1 : 0;
+    this.#add(workersKept(settings) - unneeded - living);
   }
 
   /** Gets more workers to read: parked ones first, and then new ones as long as there are slots. */

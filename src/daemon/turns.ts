@@ -5,7 +5,9 @@ import type { Context } from "../fuse/context.ts";
 import { HEADER } from "../fuse/state/layout.ts";
 
 /** For how many of the watchdog's ticks a second caller keeps the whole set of readers at work. */
-export const COMPANY_TICKS = 10;
+const COMPANY_TICKS = 10;
+/** So many changes of caller within a tick are company too, in whatever order they come. */
+const CROWD = 8;
 /** A caller that is going to ask again does so well within this time. */
 const LINGER_MILLISECONDS = 0.06;
 /** After this many waits in a row were in vain, a worker goes straight to sleep, but for one try in so many. */
@@ -36,7 +38,7 @@ export class Turns {
     const pid = this.c.request.header(fuse_in_header.pid);
     if (pid === 0 || pid === words[HEADER.lastCaller]) return;
     // One that has the pool after another is no company. One that comes back is.
-    const returns = pid === words[HEADER.callerBefore] || words[HEADER.callerChanges] > 8;
+    const returns = pid === words[HEADER.callerBefore] || words[HEADER.callerChanges] > CROWD;
     words[HEADER.callerBefore] = words[HEADER.lastCaller];
     words[HEADER.lastCaller] = pid;
     words[HEADER.callerChanges]++;

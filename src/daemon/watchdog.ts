@@ -31,6 +31,7 @@ export class Watchdog {
   readonly #troubled = new Map<number, boolean>();
   readonly #backlog: Backlog;
   #lastRetry = 0;
+  #hadCompany = false;
   #published: Published & { version: number };
 
   constructor(
@@ -68,6 +69,10 @@ export class Watchdog {
     const { crew, tables: { words } } = this;
     if (words[HEADER.settingsVersion] !== this.#published.version) {
       this.#published = readPublished(this.tables);
+      crew.keepUp(this.#published.settings);
+    }
+    if (words[HEADER.company] > 0 && !this.#hadCompany) {
+      this.#hadCompany = true;
       crew.keepUp(this.#published.settings);
     }
     words[HEADER.callerChanges] = 0;
