@@ -13,8 +13,8 @@ import { readyClients, walk } from "./workloads.ts";
 type Pair = Record<"ours" | "peer", number[]>;
 
 const IDLE_SECONDS = 10;
-/** V8 tidies its heaps, and Deno ends its unused threads, once in the first seconds after a start. */
-const SETTLING_SECONDS = 20;
+/** Deno ends the threads that it no longer needs ten seconds after their last use. */
+const SETTLING_SECONDS = 12;
 const NODES = 50_000;
 
 function atMost(limit: number, title: string, unit: string, { ours, peer }: Pair): Cost {

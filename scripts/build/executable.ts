@@ -11,6 +11,8 @@ import { pack, type Programs } from "./pack.ts";
 export const V8_FLAGS: readonly string[] = [
   // Each Worker has a young generation of its own, and the request path leaves little in it that survives.
   "--max-semi-space-size=1",
+  // It would wake an idle pool, for up to a minute after each use.
+  "--no-memory-reducer",
 ];
 
 const ROLES = ["worker", "server", "supervisor"];
