@@ -3,6 +3,7 @@ import { DAEMON_UID } from "../../ffi/credentials.ts";
 import { close } from "../../ffi/files.ts";
 import { loadLibfuse } from "../../ffi/libfuse.ts";
 import { Futex } from "../../ffi/memory.ts";
+import { kill, SIGKILL, watchProcess } from "../../ffi/process.ts";
 import { isReadable, send } from "../../ffi/socket.ts";
 import { quote } from "../config/error.ts";
 import type { Settings } from "../config/settings.ts";
@@ -46,6 +47,7 @@ export async function startPool(asked: Settings, { foreground }: { foreground: b
   }
 
   const device = mountDevice(settings);
+  const started: number[] = [];
   let handover: Handover;
   try {
     const agreement = answerInit(device, settings, DAEMON_UID === 0);
@@ -53,14 +55,18 @@ export async function startPool(asked: Settings, { foreground }: { foreground: b
     tables.words[HEADER.passthroughGranted] = Number(agreement.passthrough);
     const server = startServer(OWN_EXECUTABLE, device, state, !foreground);
     handover = { device, state, server, held: [], mount: poolAt(mountpoint)?.device ?? "" };
+    started.push(server.pid);
+    if (!foreground) started.push(startSupervisor(handover));
+    tables.words[HEADER.supervisor] = started[1] ?? Deno.pid;
     // The server takes a while to start, and takes no request before it is told to.
     announce(settings, agreement, log, warn);
     surveyBranches(settings, log, warn);
     setReadahead(settings, handover.mount, warn);
     send(server.channel, SAY.serve);
     awaitServing(tables, server.watch);
-    tables.words[HEADER.supervisor] = foreground ? Deno.pid : startSupervisor(handover);
+    if (!foreground) awaitSupervising(tables, started[1]);
   } catch (error) {
+    for (const pid of started.toReversed()) kill(pid, SIGKILL);
     detach(mountpoint);
     close(device);
     throw error;
@@ -81,5 +87,13 @@ function awaitServing(tables: Tables, server: number): void {
       throw new Error(`the pool's server did not start: ${loadFailure(tables) || "it was killed"}`);
     }
     serving.wait(0, 50);
+  }
+}
+
+/** Until then a signal would end the supervisor, and not the pool. */
+function awaitSupervising(tables: Tables, pid: number): void {
+  const watch = watchProcess(pid);
+  while (tables.words[HEADER.supervising] === 0) {
+    if (isReadable(watch, 1)) throw new Error("the pool's supervisor did not start");
   }
 }

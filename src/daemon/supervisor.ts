@@ -56,6 +56,8 @@ export class Supervisor {
       await this.#listen();
       const ending = await this.#awaitExit();
       if (this.#ending || hasFailed(this.handover.device)) return 0;
+      // Whoever is mounting the pool says why its first server did not start.
+      if (words[HEADER.servingEpoch] === 0) return 1;
       await this.#replaceServer(ending);
     }
   }

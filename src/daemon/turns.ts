@@ -53,8 +53,10 @@ export class Turns {
   /** Counts this worker among the readers, unless there are enough. */
   join(): boolean {
     const most = this.#words[HEADER.company] > 0 ? this.mostReaders : 1;
-    if (Atomics.add(this.#words, HEADER.readers, 1) < most) return true;
-    this.leave();
+    // The count must never include one that is about to park, or two could each leave the reading to the other.
+    for (let readers; (readers = Atomics.load(this.#words, HEADER.readers)) < most;) {
+      if (Atomics.compareExchange(this.#words, HEADER.readers, readers, readers + 1) === readers) return true;
+    }
     return false;
   }
 
