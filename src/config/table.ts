@@ -350,8 +350,8 @@ const DAEMON: readonly Option[] = [
     initial: "0",
     aliases: ["threads"],
     fixed: true,
-    summary: "How many workers wait for requests. 0 is one a core, up to 8, and -N one for every N cores. More " +
-      "start when all are busy, up to 64.",
+    summary: "How many workers wait for requests while several programs use the pool; one serves a lone program. " +
+      "0 is one a core, up to 8, and -N one for every N cores. More start when all are busy, up to 64.",
   }),
   field("process-thread-count", "processThreadCount", SIGNED, {
     initial: "-1",
