@@ -9,6 +9,9 @@ const ESCAPE_BASE = 0xdc00;
 const ESCAPED_BYTE = /([\udc80-\udcff])/u;
 const encoder = new TextEncoder();
 const decoder = new TextDecoder("utf-8", { ignoreBOM: true });
+const SHARED_BYTES = 4096;
+let shared = allocate(0);
+let sharedUsed = 0;
 
 /** Zeroed bytes outside V8's heap, which a small typed array would not be: the collector never moves them. */
 export function allocate(length: number): Bytes {
@@ -40,9 +43,17 @@ export function decodeName(bytes: Uint8Array): string {
   return name;
 }
 
-/** A name as C takes it. */
+/** A name as C takes it. Short ones share a buffer, since one of their own costs as much as a system call. */
 export function cString(name: string): CString {
-  return encodeName(name + "\0");
+  if (name.length >= SHARED_BYTES / 8) return encodeName(name + "\0");
+  if (sharedUsed + name.length >= shared.length) [shared, sharedUsed] = [allocate(SHARED_BYTES), 0];
+  for (let i = 0; i < name.length; i++) {
+    const code = name.charCodeAt(i);
+    if (code >= 0x80) return encodeName(name + "\0");
+    shared[sharedUsed + i] = code;
+  }
+  shared[sharedUsed + name.length] = 0;
+  return shared.subarray(sharedUsed, sharedUsed += name.length + 1);
 }
 
 /** Whether two runs of bytes are equal. */

@@ -51,6 +51,7 @@ const SYMBOLS = {
   getxattr: { parameters: ["buffer", "buffer", "buffer", "u64"], result: "i32" },
   setxattr: { parameters: ["buffer", "buffer", "buffer", "u64", "i32"], result: "i32" },
   listxattr: { parameters: ["buffer", "buffer", "u64"], result: "i32" },
+  flistxattr: { parameters: ["i32", "buffer", "u64"], result: "i32" },
   removexattr: { parameters: ["buffer", "buffer"], result: "i32" },
 
   memfd_create: { parameters: ["buffer", "u32"], result: "i32" },

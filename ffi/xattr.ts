@@ -40,6 +40,11 @@ export function writeAttribute(file: string | number, name: string, value: Uint8
   return checked(libc.setxattr(reach(file), cString(name), value as Bytes, BigInt(value.length), 0));
 }
 
+/** Whether a file is known to have no attribute. It is quick, but needs a descriptor without O_PATH. */
+export function hasNoAttributes(fd: number): boolean {
+  return libc.flistxattr(fd, scratch ??= allocate(XATTR_SIZE_MAX), 0n) === 0;
+}
+
 export function listAttributes(file: string | number): string[] | Failure {
   scratch ??= allocate(XATTR_SIZE_MAX);
   // The kernel allocates as much as it is offered, and most files have no attribute.

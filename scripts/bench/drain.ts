@@ -15,6 +15,14 @@ export interface Load {
   fill(branch: string, files: number): void;
 }
 
+function smallFiles(files: number): Load {
+  return {
+    title: `drain ${files.toLocaleString("en")} × 4 KiB (peer: rsync)`,
+    files,
+    fill: (branch) => void populate([branch], "load", { files, perDirectory: 100, block: KIB_4 }),
+  };
+}
+
 /** The loads, by the names that the command line knows them by. */
 export const LOADS: Record<string, Load> = {
   "drain-large": {
@@ -25,11 +33,9 @@ export const LOADS: Record<string, Load> = {
       for (let i = 0; i < files; i++) writeFile(path(`${branch}/load/${i}`), MIB_1, 128);
     },
   },
-  "drain-small": {
-    title: "drain 4 KiB files (peer: rsync)",
-    files: 3000,
-    fill: (branch, files) => void populate([branch], "load", { files, perDirectory: 100, block: KIB_4 }),
-  },
+  // Starting the command and compiling its code are much of the first, and little of the second.
+  "drain-small": smallFiles(3000),
+  "drain-many": smallFiles(100_000),
 };
 
 /** Times moving a load from one branch of a pool to its other one. */

@@ -1,5 +1,5 @@
 /** Looks at the copies of a name, and compares them. */
-import { encodeName, sameBytes } from "../../ffi/bytes.ts";
+import { cString, sameBytes } from "../../ffi/bytes.ts";
 import { O_NOATIME, O_NOFOLLOW, O_NONBLOCK, O_RDONLY } from "../../ffi/constants.ts";
 import { EAGAIN, type Failure } from "../../ffi/errno.ts";
 import { type Stat, statOf } from "../../ffi/stat.ts";
@@ -19,10 +19,10 @@ let scratch: PoolPath | undefined;
 
 /** Good until the next call. A new `PoolPath` for each name would cost more than the system call that it is for. */
 function pathFor(name: string): PoolPath {
-  const bytes = encodeName(name.slice(1));
+  const bytes = cString(name);
   scratch ??= new PoolPath();
-  scratch.resize(bytes.length);
-  scratch.bytes.set(bytes);
+  scratch.resize(0);
+  if (name !== "") scratch.push(bytes, 1, bytes.length - 2);
   return scratch;
 }
 

@@ -157,6 +157,16 @@ describe("drain", () => {
       );
     }));
 
+  it("keeps each file's mode, whichever comes first and whatever the umask", async () => {
+    for (const [umask, ...modes] of [["000", 777, 400, 777], ["077", 664, 664, 600], ["022", 4755, 755, 4755, 0]]) {
+      await withPool({ branches: 2 }, async (pool) => {
+        await pool.sh(modes.map((mode, i) => `echo x > $B0/${i}; chown 7 $B0/${i}; chmod ${mode} $B0/${i}`).join("\n"));
+        await sh(`umask ${umask}; "${EXECUTABLE}" drain "${pool.root}" "${pool.branch(0)}" -e`);
+        assert.equal(await pool.sh("stat -c %u:%a $B1/*"), modes.map((mode) => `7:${mode}`).join("\n"));
+      });
+    }
+  });
+
   it("changes nothing when the others lack room above minfreespace", () =>
     withPool({ branches: [{}, { size: "8M", mode: "RW,4M" }] }, async (pool) => {
       await pool.sh("head -c 3M /dev/zero | tee $B0/a > $B0/b");

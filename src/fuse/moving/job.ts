@@ -1,8 +1,9 @@
 /** What the daemon's own moves and the commands' have in common. */
-import { encodeName } from "../../../ffi/bytes.ts";
+import { type CString, cString } from "../../../ffi/bytes.ts";
 import type { Failure } from "../../../ffi/errno.ts";
 import type { Branch } from "../../branches/branch.ts";
 import type { Copy } from "../../union/copy.ts";
+import { nameOf } from "../../union/move/directories.ts";
 import type { Outcome, Step } from "../../union/move/journal.ts";
 import { Staging } from "../../union/move/staging.ts";
 import { switchFiles } from "../../union/move/switch.ts";
@@ -21,12 +22,16 @@ export function switchClaimed(
   onlyBegun = false,
 ): Outcome[] {
   const scratch = new Name(c.tables.words[HEADER.seed]);
-  const hashOf = (name: string): number => {
-    const bytes = encodeName(name);
-    return scratch.set(bytes, 0, bytes.length).hash;
-  };
-  const paths = steps.flatMap(({ names }) => names.map((name) => name.split("/").filter(Boolean)));
-  const [taken, used] = [paths.map((path) => hashOf(path.at(-1)!)), [...new Set(paths.flat())].map(hashOf)];
+  const hashOf = (name: CString): number => scratch.set(name, 0, name.length - 1).hash;
+  const [taken, directories] = [[] as number[], new Set<string>()];
+  for (const { names } of steps) {
+    for (const name of names) {
+      const { directory, last } = nameOf(name);
+      taken.push(hashOf(last));
+      directories.add(directory);
+    }
+  }
+  const used = taken.concat([...directories].join("").split("/").filter(Boolean).map(cString).map(hashOf));
   c.locked(() => c.claims.claimSwitch(taken, used));
   const outcomes = switchFiles(c.pool, staging, steps, new OpenFiles(c, steps, copiedSince), onlyBegun);
   c.pool.forgetPaths();

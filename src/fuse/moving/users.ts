@@ -41,16 +41,15 @@ export function isPassedThrough({ nodes, handles }: Context, open: number[]): bo
 /** The users of the files of some steps. Their names must be claimed first, so that nobody else can open them. */
 export class OpenFiles implements Users {
   readonly #byKey: Map<number, number[]>;
-  readonly #names = new Map<string, string>();
+  #names: Map<string, string> | undefined;
 
   /** @param copiedSince When the copying began, or null if the daemon has held every writer back since. */
-  constructor(private readonly c: Context, steps: readonly Step[], private readonly copiedSince: number | null) {
+  constructor(
+    private readonly c: Context,
+    private readonly steps: readonly Step[],
+    private readonly copiedSince: number | null,
+  ) {
     this.#byKey = c.locked(() => Map.groupBy(c.handles.files(), (handle) => c.handles.keyOf(handle)));
-    for (const step of steps) {
-      if (step.kind === "move") {
-        for (const { contents } of [step.source, step.copy]) this.#names.set(contents, step.names[0]);
-      }
-    }
   }
 
   objection(source: Stat, follows: boolean): Outcome | null {
@@ -69,14 +68,24 @@ export class OpenFiles implements Users {
     const { c } = this;
     const open = this.#byKey.get(keyOfStat(source)) ?? [];
     this.#byKey.set(keyOfStat(copy), open);
-    const name = this.#names.get(fingerprint(copy).contents);
     const mark = c.pool.opened.mark;
     let found: Copy | Failure | undefined;
     redirectUsers(c, open, source, copy, branch, () => {
+      const name = this.#nameOf(copy);
       found ??= name === undefined ? -ENOENT : examine(c.pool, branch, PoolPath.of(name));
       return typeof found === "number" ? found : found.stat.sameInode(copy) ? found.fd : -ENOENT;
     });
     c.pool.opened.closeFrom(mark);
+  }
+
+  /** Most jobs have no open file, and never ask. */
+  #nameOf(file: Stat): string | undefined {
+    this.#names ??= new Map(
+      this.steps.flatMap((step) =>
+        step.kind === "move" ? [step.source, step.copy].map(({ contents }) => [contents, step.names[0]] as const) : []
+      ),
+    );
+    return this.#names.get(fingerprint(file).contents);
   }
 }
 
@@ -100,6 +109,7 @@ export function redirectUsers(
   c.lock();
   c.claims.freezeCopy(keyOfStat(copy));
   const following = handlesOn(c, source, open);
+  if (following.length === 0 && nodes.withIdentity(source, 0) === 0) return c.unlock();
   // A file that has lost its name is in no index.
   const moved = new Set(
     following.map((handle) => handles.get(handle, HANDLE.node)).filter((node) => nodes.is(node, source)),

@@ -26,14 +26,16 @@ export interface Name {
 }
 
 export function nameOf(path: string): Name {
-  const text = `/${path}`.replace(/\/+(?=\/|$)/g, "");
+  const isTidy = path.startsWith("/") && !path.endsWith("/") && !path.includes("//");
+  const text = isTidy ? path : `/${path}`.replace(/\/+(?=\/|$)/g, "");
   const slash = text.lastIndexOf("/");
   return { text, directory: text.slice(0, slash), last: cString(text.slice(slash + 1)) };
 }
 
 /** The directories that a switch works in. Each is opened once and synced once, and keeps its mtime. */
 export class Directories {
-  readonly #open = new Map<string, number>();
+  /** By path, and then by the id of the branch. */
+  readonly #open = new Map<string, Map<number, number>>();
   readonly #changed = new Set<number>();
   /** The directory that is being changed, and its attributes before. */
   #current: { fd: number; branch: Branch; before: Stat } | null = null;
@@ -48,11 +50,12 @@ export class Directories {
   }
 
   open(branch: Branch, directory: string): number {
-    const key = branch.id + directory;
-    let fd = this.#open.get(key);
+    let copies = this.#open.get(directory);
+    if (!copies) this.#open.set(directory, copies = new Map());
+    let fd = copies.get(branch.id);
     if (fd === undefined) {
       const path = PoolPath.of(directory);
-      this.#open.set(key, fd = branch.open(path, path.length, O_RDONLY | O_DIRECTORY));
+      copies.set(branch.id, fd = branch.open(path, path.length, O_RDONLY | O_DIRECTORY));
     }
     branch.enter();
     return fd;
@@ -72,7 +75,7 @@ export class Directories {
       this.pool.opened.closeFrom(mark);
       return typeof clone === "number" ? clone : 0;
     });
-    this.#open.delete(branch.id + directory);
+    this.#open.get(directory)!.delete(branch.id);
     return status || this.open(branch, directory);
   }
 
@@ -135,7 +138,7 @@ export class Directories {
   /** Syncs and closes them all. */
   finish(): Status {
     const status = this.sync();
-    for (const fd of this.#open.values()) if (fd >= 0) close(fd);
+    for (const copies of this.#open.values()) for (const fd of copies.values()) if (fd >= 0) close(fd);
     this.#open.clear();
     if (this.#note !== undefined && this.#note >= 0) close(this.#note);
     this.#note = undefined;

@@ -12,24 +12,32 @@ export interface Fingerprint {
   readonly state: string;
 }
 
+function inodeOf(stat: Stat): string {
+  return `${stat.inoHigh >>> 0}:${stat.inoLow >>> 0} `;
+}
+
+function contentsOf(stat: Stat): string {
+  return `${inodeOf(stat)}${stat.size} ${stat.mtime}.${stat.mtimeNsec}`;
+}
+
+function stateOf(stat: Stat): string {
+  return `${stat.ctime}.${stat.ctimeNsec} ${stat.nlink}`;
+}
+
 export function fingerprint(stat: Stat): Fingerprint {
-  return {
-    contents: `${stat.inoHigh >>> 0}:${stat.inoLow >>> 0} ${stat.size} ${stat.mtime}.${stat.mtimeNsec}`,
-    state: `${stat.ctime}.${stat.ctimeNsec} ${stat.nlink}`,
-  };
+  return { contents: contentsOf(stat), state: stateOf(stat) };
 }
 
 export function hasSameInode(stat: Stat, print: Fingerprint): boolean {
-  return fingerprint(stat).contents.split(" ")[0] === print.contents.split(" ")[0];
+  return print.contents.startsWith(inodeOf(stat));
 }
 
 export function hasSameContents(stat: Stat, print: Fingerprint): boolean {
-  return fingerprint(stat).contents === print.contents;
+  return contentsOf(stat) === print.contents;
 }
 
 export function isUnchanged(stat: Stat, print: Fingerprint): boolean {
-  const now = fingerprint(stat);
-  return now.contents === print.contents && now.state === print.state;
+  return hasSameContents(stat, print) && stateOf(stat) === print.state;
 }
 
 interface Subject {

@@ -32,7 +32,7 @@ import {
 import { fsync, readAll, syncFilesystem, writeAll } from "../../../ffi/io.ts";
 import { sleep } from "../../../ffi/memory.ts";
 import { spaceOf, type Stat, statOf, STATX_ATTR_APPEND } from "../../../ffi/stat.ts";
-import { listAttributes } from "../../../ffi/xattr.ts";
+import { hasNoAttributes } from "../../../ffi/xattr.ts";
 import type { Branch } from "../../branches/branch.ts";
 import { firstError } from "../../errors/combine.ts";
 import { openQuietly } from "../compare.ts";
@@ -68,6 +68,8 @@ export class Staging {
   #unsynced: string[] = [];
   #count = 0;
   #isLocal: boolean | undefined;
+  /** Files are created with the first one's mode, as most are alike. The job's directory keeps others out. */
+  #mode: number | undefined;
   #fresh: Stat | Failure | false | undefined;
 
   private constructor(
@@ -145,7 +147,7 @@ export class Staging {
     const staged = String(this.#count++);
     const name = cString(staged);
     const fd = stat.isFile
-      ? openAt(this.fd, name, O_WRONLY | O_CREAT | O_EXCL, 0o600)
+      ? openAt(this.fd, name, O_WRONLY | O_CREAT | O_EXCL, this.#mode ??= (stat.mode & 0o777) | 0o600)
       : this.#makeSpecial(source, name);
     let status: Status;
     if (fd < 0) status = fd;
@@ -227,15 +229,11 @@ export class Staging {
 
   /** `copyMetadata` in half the calls, for the usual file that has no attributes and inherits no ACL. */
   #dress({ fd, stat }: Copy, to: number): Status {
-    const isBare = (file: number): boolean => {
-      const names = listAttributes(file);
-      return typeof names !== "number" && names.length === 0;
-    };
     // Every new file in the job starts as the first did.
-    const fresh = this.#fresh ??= isBare(to) && statOf(to);
-    if (typeof fresh !== "object" || !isBare(fd)) return copyMetadata(fd, stat, to);
+    const fresh = this.#fresh ??= hasNoAttributes(to) && statOf(to);
+    if (typeof fresh !== "object" || !hasNoAttributes(fd)) return copyMetadata(fd, stat, to);
     const owned = fresh.uid === stat.uid && fresh.gid === stat.gid ? 0 : chown(to, stat.uid, stat.gid);
-    return owned || chmod(to, stat.mode & ALLPERMS) || setTimes(to, stat);
+    return owned || (fresh.mode === stat.mode ? 0 : chmod(to, stat.mode & ALLPERMS)) || setTimes(to, stat);
   }
 
   #local(): boolean {
