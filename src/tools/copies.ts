@@ -19,10 +19,10 @@ let scratch: PoolPath | undefined;
 
 /** Good until the next call. A new `PoolPath` for each name would cost more than the system call that it is for. */
 function pathFor(name: string): PoolPath {
-  const bytes = cString(name);
+  const bytes = cString(name.slice(1));
   scratch ??= new PoolPath();
   scratch.resize(0);
-  if (name !== "") scratch.push(bytes, 1, bytes.length - 2);
+  scratch.push(bytes, 0, bytes.length - 1);
   return scratch;
 }
 

@@ -23,15 +23,11 @@ export function switchClaimed(
 ): Outcome[] {
   const scratch = new Name(c.tables.words[HEADER.seed]);
   const hashOf = (name: CString): number => scratch.set(name, 0, name.length - 1).hash;
-  const [taken, directories] = [[] as number[], new Set<string>()];
-  for (const { names } of steps) {
-    for (const name of names) {
-      const { directory, last } = nameOf(name);
-      taken.push(hashOf(last));
-      directories.add(directory);
-    }
-  }
-  const used = taken.concat([...directories].join("").split("/").filter(Boolean).map(cString).map(hashOf));
+  const names = steps.flatMap((step) => step.names).map(nameOf);
+  const taken = names.map(({ last }) => hashOf(last));
+  const directories = new Set(names.map(({ directory }) => directory));
+  const above = [...directories].flatMap((directory) => directory.split("/").filter(Boolean));
+  const used = [...taken, ...above.map((name) => hashOf(cString(name)))];
   c.locked(() => c.claims.claimSwitch(taken, used));
   const outcomes = switchFiles(c.pool, staging, steps, new OpenFiles(c, steps, copiedSince), onlyBegun);
   c.pool.forgetPaths();

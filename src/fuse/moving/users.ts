@@ -71,21 +71,21 @@ export class OpenFiles implements Users {
     const mark = c.pool.opened.mark;
     let found: Copy | Failure | undefined;
     redirectUsers(c, open, source, copy, branch, () => {
-      const name = this.#nameOf(copy);
-      found ??= name === undefined ? -ENOENT : examine(c.pool, branch, PoolPath.of(name));
+      found ??= this.#find(copy, branch);
       return typeof found === "number" ? found : found.stat.sameInode(copy) ? found.fd : -ENOENT;
     });
     c.pool.opened.closeFrom(mark);
   }
 
-  /** Most jobs have no open file, and never ask. */
-  #nameOf(file: Stat): string | undefined {
+  /** What a branch has under a moved file's name. Most jobs have no open file, and never ask. */
+  #find(file: Stat, branch: Branch): Copy | Failure {
     this.#names ??= new Map(
       this.steps.flatMap((step) =>
         step.kind === "move" ? [step.source, step.copy].map(({ contents }) => [contents, step.names[0]] as const) : []
       ),
     );
-    return this.#names.get(fingerprint(file).contents);
+    const name = this.#names.get(fingerprint(file).contents);
+    return name === undefined ? -ENOENT : examine(this.c.pool, branch, PoolPath.of(name));
   }
 }
 

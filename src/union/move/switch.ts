@@ -155,8 +155,7 @@ function placeCopy(
     if (onlyBegun || !sources.every((stat) => typeof stat !== "number" && isUnchanged(stat, step.source))) {
       return "changed";
     }
-    const distinct = names.length === 1 ? 1 : new Set(names.map(({ text }) => text)).size;
-    if (moves && distinct !== source.nlink) return "linked";
+    if (moves && new Set(names.map(({ text }) => text)).size !== source.nlink) return "linked";
     if (to.mode !== "RW" || !to.isWritable() || (moves && !from.isWritable())) return -EROFS;
     for (const target of targets) if (target !== -ENOENT) return typeof target === "number" ? target : "exists";
     const shadows = (name: Name): boolean =>
