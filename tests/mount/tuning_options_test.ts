@@ -25,6 +25,9 @@ const bdiOf = async (path: string) => `/sys/class/bdi/${await sh('mountpoint -d 
 const field = (thread: string, name: string) =>
   new RegExp(`^${name}:\\s*(.*)$`, "m").exec(Deno.readTextFileSync(`${thread}/status`))![1];
 
+const isParkedWorker = (thread: string) =>
+  field(thread, "Name").startsWith("worker-") && Deno.readTextFileSync(`${thread}/wchan`).includes("futex");
+
 describe("reading and writing", () => {
   it("go past the daemon for the opens that passthrough.io names", () =>
     withPool({ branches: ONE_FILE, options: "debug,passthrough.io=rw" }, async (pool) => {
@@ -202,6 +205,8 @@ describe("func.readdir", () => {
           pool.set("func.readdir", mode);
           await eventually(() => assert.ok(statusOf(pool).workers.length >= 3));
           await pool.sh("stat d");
+          // The status also counts a worker that is still starting, which may turn to reading and miss this listing.
+          await eventually(() => assert.ok(threadsOf(pool.pid).filter(isParkedWorker).length >= 2));
           for (const disk of disks) disk.hang(call);
           const listing = python("print(*sorted(os.listdir('d')))", { cwd: pool.root });
           try {
