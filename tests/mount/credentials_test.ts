@@ -1,6 +1,7 @@
 import assert from "node:assert/strict";
 import { describe, it } from "@std/testing/bdd";
 import { mountFilesystem, type Pool, python, readTree, sys, withPool, writeTree } from "../support/mod.ts";
+import { allClosed } from "../support/observe.ts";
 import { sharedPool } from "../support/shared_pool.ts";
 
 const user = { uid: 1500, gid: 1501 };
@@ -170,6 +171,8 @@ describe("credentials, with other options", () => {
         await pool.sh("chmod 777 .; touch roots; chmod 666 roots");
         const { available } = sys.statfs(pool.root);
         for (const script of ["fallocate -l 20M f", "dd if=/dev/zero of=roots bs=1M count=20"]) {
+          // A passed-through file is written with the ids of whoever opened it first.
+          await allClosed(pool);
           await assert.rejects(pool.sh(script, { user }), /No space left/, script);
           assert.ok(sys.statfs(pool.root).free > 12 * 2 ** 20, script);
           await pool.sh(": > f; : > roots");

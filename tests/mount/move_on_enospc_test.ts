@@ -151,9 +151,10 @@ describe("a file that outgrows its branch", () => {
         for i in range(6):
             block[:] = bytes([i]) * len(block)
             assert os.write(fd, block) == len(block)
-        assert os.system("flock -n f true") != 0
         [held] = [link for link in glob.glob(f"/proc/{sys.argv[1]}/fd/*") if os.path.realpath(link) == sys.argv[2]]
-        print(open(held.replace("/fd/", "/fdinfo/")).read().split()[3])`,
+        print(open(held.replace("/fd/", "/fdinfo/")).read().split()[3])
+        # This comes last, as the daemon holds a second descriptor until a moment after flock has ended.
+        assert os.system("flock -n f true") != 0`,
         { cwd: pool.root, args: [String(pool.pid), pool.branch(1, "f")] },
       );
       const wanted = O_WRONLY | sys.O_DIRECT | sys.O_SYNC;
