@@ -8,6 +8,7 @@ import {
   AT_REMOVEDIR,
   AT_SYMLINK_FOLLOW,
   F_DUPFD_CLOEXEC,
+  F_GETFD,
   O_CLOEXEC,
   O_NOFOLLOW,
 } from "./constants.ts";
@@ -67,6 +68,10 @@ export function close(fd: number): Status {
 /** A second descriptor for the same open file, numbered `atLeast` or higher. */
 export function duplicate(fd: number, atLeast = 0): number {
   return checked(libc.fcntl(fd, F_DUPFD_CLOEXEC, atLeast));
+}
+
+export function isOpen(fd: number): boolean {
+  return libc.fcntl(fd, F_GETFD, 0) >= 0;
 }
 
 /** Points the descriptor `to` at the open file `from`. */

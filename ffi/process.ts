@@ -112,14 +112,21 @@ export function threadId(): number {
   return libc.gettid();
 }
 
+const rlimit = allocate(16);
+const softAndHard = new BigUint64Array(rlimit.buffer);
+
+/** The limit on open files that is in force. */
+export function descriptorLimit(): number {
+  libc.getrlimit(RLIMIT_NOFILE, rlimit);
+  return Number(softAndHard[0]);
+}
+
 /** Raises the limit on open files to `wanted`, or as near as is allowed. */
 export function raiseDescriptorLimit(wanted: number): void {
-  const limit = allocate(16);
-  const values = new BigUint64Array(limit.buffer);
-  libc.getrlimit(RLIMIT_NOFILE, limit);
-  const hard = values[1];
-  values.fill(hard > wanted ? hard : BigInt(wanted));
-  if (libc.setrlimit(RLIMIT_NOFILE, limit) === 0) return;
-  values.fill(hard);
-  libc.setrlimit(RLIMIT_NOFILE, limit);
+  libc.getrlimit(RLIMIT_NOFILE, rlimit);
+  const hard = softAndHard[1];
+  softAndHard.fill(hard > wanted ? hard : BigInt(wanted));
+  if (libc.setrlimit(RLIMIT_NOFILE, rlimit) === 0) return;
+  softAndHard.fill(hard);
+  libc.setrlimit(RLIMIT_NOFILE, rlimit);
 }

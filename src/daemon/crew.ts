@@ -2,15 +2,19 @@ import { describeMapping, Futex } from "../../ffi/memory.ts";
 import type { Settings } from "../config/settings.ts";
 import { Device } from "../fuse/device.ts";
 import { fetchersWanted } from "../fuse/fetching.ts";
+import { areFree } from "../fuse/headroom.ts";
 import { HEADER, MAX_WORKERS } from "../fuse/state/layout.ts";
 import { readPublished } from "../fuse/state/published.ts";
 import { ACTIVITY, SLOT, Slot } from "../fuse/state/slot.ts";
 import type { Tables } from "../fuse/state/tables.ts";
 import { isHaunted, reclaim } from "../fuse/takeover.ts";
+import type { Log } from "../union/pool.ts";
 import type { ServerStart } from "./handover.ts";
 
 /** More readers than this only take turns with cold caches. Spares come when all are stuck in a branch. */
 const MOST_AUTOMATIC_READERS = 8;
+/** A worker keeps seven descriptors, and needs a few more while it starts. Deno ends the process if it gets none. */
+const WORKER_DESCRIPTORS = 16;
 
 /** What a worker is told when it starts. */
 export interface WorkerStart extends ServerStart {
@@ -37,11 +41,15 @@ export function workersKept(settings: Settings): number {
 export class Crew {
   readonly slots: Slot[];
   readonly #call: Futex;
+  /** Some of the workers that are always kept have yet to start, for want of descriptors. */
+  isShort = false;
+  #hasLaunched = false;
 
   /** @param onError A worker that fails outside a request may leave anything undone, so the server starts afresh. */
   constructor(
     private readonly tables: Tables,
     private readonly server: ServerStart,
+    private readonly log: Log,
     private readonly onError: (error: unknown) => void,
   ) {
     this.slots = Array.from({ length: MAX_WORKERS }, (_, index) => new Slot(tables, index));
@@ -70,6 +78,7 @@ export class Crew {
   succeedTheStuck(): void {
     for (const slot of this.slots) {
       if (slot.get(SLOT.thread) === 0 || slot.get(SLOT.process) === Deno.pid || isHaunted(slot)) continue;
+      if (!this.#canStartAnother()) return;
       if (reclaim(this.tables, new Device(this.server.device), slot)) this.#launch(slot);
     }
   }
@@ -79,7 +88,7 @@ export class Crew {
     // Unless a number was asked for, a pool that has only ever had one caller at a time needs only one reader.
     const isAutomatic = settings.readThreadCount === 0 && settings.processThreadCount === -1;
     const unneeded = isAutomatic && this.tables.words[HEADER.company] === 0 ? readersWanted(settings) - 1 : 0;
-    this.#add(workersKept(settings) - unneeded - living);
+    this.isShort = !this.#add(workersKept(settings) - unneeded - living);
   }
 
   /** Gets more workers to read: parked ones first, and then new ones as long as there are slots. */
@@ -90,8 +99,20 @@ export class Crew {
     else this.#add(wanted);
   }
 
-  #add(workers: number): void {
-    for (let slot; workers > 0 && (slot = this.#vacancy()); workers--) this.#launch(slot);
+  /** False if descriptors ran short. */
+  #add(workers: number): boolean {
+    for (let slot; workers > 0 && (slot = this.#vacancy()); workers--) {
+      if (!this.#canStartAnother()) return false;
+      this.#launch(slot);
+    }
+    return true;
+  }
+
+  /** The first is always tried: a server that cannot start one must fail, not wait. */
+  #canStartAnother(): boolean {
+    if (!this.#hasLaunched || areFree((this.count(ACTIVITY.starting) + 1) * WORKER_DESCRIPTORS)) return true;
+    this.log.warn("cannot start another worker: raise the limit on open files");
+    return false;
   }
 
   #vacancy(): Slot | undefined {
@@ -101,6 +122,7 @@ export class Crew {
   /** The worker first serves the request that is in its slot, if there is one. */
   #launch(slot: Slot): void {
     const { words, memory } = this.tables;
+    this.#hasLaunched = true;
     slot.set(SLOT.activity, ACTIVITY.starting);
     words[HEADER.slotsUsed] = Math.max(words[HEADER.slotsUsed], slot.index + 1);
     const start: WorkerStart = { ...this.server, mapping: describeMapping(memory), index: slot.index };

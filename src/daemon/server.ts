@@ -30,7 +30,7 @@ export async function runServer(start: ServerStart): Promise<void> {
     new Futex(tables.words, HEADER.lifeline).clearAtExit();
     settleIn(tables);
     const unfinished = takeOver(tables, new Device(device));
-    const crew = new Crew(tables, start, die);
+    const crew = new Crew(tables, start, log, die);
     crew.start(unfinished);
     handleSignals(() => send(channel, SAY.end) < 0 && exitNow(0), () => {});
     adoptHeld(tables, channel);

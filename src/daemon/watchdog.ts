@@ -52,6 +52,7 @@ export class Watchdog {
       const turns = ticks % TICKS_A_TURN === 0 || this.crew.count(ACTIVITY.starting) > 0 ||
         words[HEADER.stopping] !== 0;
       if (turns) this.crew.succeedTheStuck();
+      if (turns && this.crew.isShort) this.crew.keepUp(this.#published.settings);
       if (turns) await new Promise((resolve) => setTimeout(resolve, TICK_MILLISECONDS));
       else sleep(TICK_MILLISECONDS);
       idle = this.#look(performance.now()) ? 0 : idle + 1;

@@ -114,10 +114,10 @@ describe("running out", () => {
     }));
 
   it("of descriptors gives EMFILE, never a wrong answer, and passes", () =>
-    withPool(SPEC, async (pool) => {
+    withPool({ ...SPEC, options: `${SPEC.options},threads=1` }, async (pool) => {
       const pid = pool.pid;
       await pool.sh("mkdir $B0/e $B1/e; touch $B1/e/f; ls -lR");
-      await sh(`prlimit --pid ${pid} --nofile=${descriptorCount(pid) + 24}:`);
+      await sh(`prlimit --pid ${pid} --nofile=${descriptorCount(pid) + 14}:`);
       const held: number[] = [];
       assertErrno("EMFILE", () => {
         while (held.length < 100) held.push(sys.open(pool.path("d/first"), sys.O_RDWR));
@@ -145,6 +145,46 @@ describe("running out", () => {
         rightOrShort(() => [sys.unlink(pool.path("to")), pool.where("to")], [0, []]);
         sys.close(held.pop()!);
       }
+      await assertFirstIsBack(pool);
+    }));
+
+  it("of descriptors puts off the start of a worker, and does not end the server", () =>
+    withPool({ ...SPEC, options: `${SPEC.options},threads=1` }, async (pool) => {
+      const pid = pool.pid;
+      await sh(`prlimit --pid ${pid} --nofile=${descriptorCount(pid) + 4}:`);
+      pool.set("func.readdir", "cosr:2");
+      await eventually(() => assert.match(pool.log(), /cannot start another worker.*limit on open files/));
+      assert.equal(sys.stat(pool.path("twice")).size, 5);
+      await sh(`prlimit --pid ${pid} --nofile=1000:`);
+      await eventually(() => assert.ok(statusOf(pool).workers.length >= 2));
+      await assertFirstIsBack(pool);
+    }));
+
+  it("of open files leaves descriptors for other requests, and for workers when a branch hangs", () =>
+    withBranches({ ...SPEC, options: `${SPEC.options},passthrough.io=off` }, async (pool) => {
+      const disk = await makeFaulty(pool.branch(0));
+      await pool.mount();
+      await sh(`prlimit --pid ${pool.pid} --nofile=600:`);
+      const held: number[] = [];
+      assertErrno("EMFILE", () => {
+        while (held.length < 600) held.push(sys.open(pool.path("d/second")));
+      });
+      assert.equal(held.length, 450);
+      assertErrno("EMFILE", () => sys.open(pool.path("new"), sys.O_CREAT | sys.O_WRONLY));
+      assertErrno("EMFILE", () => sys.open(pool.path("d/second"), sys.O_TRUNC | sys.O_WRONLY));
+      assert.deepEqual(pool.where("new"), []);
+      assert.equal(await pool.sh("ls d"), "first\nsecond");
+      assert.match(pool.log(), /450 files are open.*limit on open files/);
+
+      sys.close(held.pop()!);
+      await eventually(() => assert.equal(statusOf(pool).handles, held.length));
+      disk.hang("read");
+      const reading = pool.sh("cat d/first");
+      await disk.untilStuck(1);
+      assert.equal(sys.preadText(held[0]), "2");
+      disk.recover();
+      assert.equal(await reading, "1");
+      held.forEach(sys.close);
       await assertFirstIsBack(pool);
     }));
 });

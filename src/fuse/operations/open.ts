@@ -24,6 +24,7 @@ import { createFile, createNameless } from "../../union/create.ts";
 import { branchFlags, findToOpen, isForWriting, openCopy } from "../../union/open.ts";
 import { writeEntry } from "../attributes.ts";
 import type { Context } from "../context.ts";
+import { checkHeadroom } from "../headroom.ts";
 import { isOnLocalDisk } from "../locality.ts";
 import { breakLink } from "../moving/link_cow.ts";
 import { borrowFile, claimChange, claimChild, claimNode, dropName, gone, isAnother } from "../reach.ts";
@@ -45,6 +46,8 @@ export function open(c: Context): number {
   const { pool } = c;
   const flags = c.request.int(fuse_open_in.flags);
   undoEarlierTry(c, false);
+  const refusal = checkHeadroom(c);
+  if (refusal < 0) return refusal;
   if (isForWriting(flags) && !wantsPassthrough(pool.settings, flags)) awaitReleases(c);
   for (const mark = pool.opened.mark;; pool.opened.closeFrom(mark)) {
     const result = tryOpen(c, c.request.node, flags);
@@ -125,7 +128,7 @@ function openNew(c: Context, named: boolean): number {
   // The kernel's name for a file without one is a slash.
   if (!named) name.set(NAMELESS, 0, NAMELESS.length);
   const make = named ? createFile : createNameless;
-  const file = claimChild(c, USES) ||
+  const file = checkHeadroom(c) || claimChild(c, USES) ||
     make(pool, c.path, flags, request.int(fuse_create_in.mode), request.int(fuse_create_in.umask));
   // The name was made on a branch since the kernel looked. It looks again, and checks the file's permissions.
   if (file === -EEXIST && (flags & O_EXCL) === 0) return -ESTALE;
