@@ -3,7 +3,7 @@ import { NATIVE } from "./architecture.ts";
 import { allocate } from "./bytes.ts";
 import { S_IRWXU } from "./constants.ts";
 import type { Status } from "./errno.ts";
-import { checked, libc } from "./libc.ts";
+import { checked, errno, libc } from "./libc.ts";
 
 export const PR_SET_SECUREBITS = 28;
 export const SECBIT_NO_SETUID_FIXUP = 4;
@@ -66,7 +66,7 @@ export class ThreadIdentity {
   /** Leaves the thread with a user's rights and nothing more, until {@link regainPower}. */
   restrict(uid: number, gid: number, groups: readonly number[]): Status {
     const list = new Uint8Array(Uint32Array.from(groups).buffer);
-    const status = checked(libc.setgroups(BigInt(NATIVE.SYS_setgroups), BigInt(groups.length), list));
+    const status = checked(libc.setgroups(BigInt(NATIVE.SYS_setgroups), BigInt(groups.length), list), errno[0]);
     if (status < 0) return status;
     this.become(uid, gid);
     return this.#setPower(false);
@@ -84,6 +84,6 @@ export class ThreadIdentity {
   #setPower(on: boolean): Status {
     setWords[EFFECTIVE_LOW] = on ? this.#powerLow : 0;
     setWords[EFFECTIVE_HIGH] = on ? this.#powerHigh : 0;
-    return checked(libc.capset(header, sets));
+    return checked(libc.capset(header, sets), errno[0]);
   }
 }

@@ -13,7 +13,7 @@ import {
   O_NOFOLLOW,
 } from "./constants.ts";
 import { EBADF, EINVAL, type Status } from "./errno.ts";
-import { checked, libc } from "./libc.ts";
+import { checked, errno, libc } from "./libc.ts";
 
 /** Byte offsets in `struct open_how`. */
 export const open_how = { flags: 0, mode: 8, resolve: 16, sizeof: 24 } as const;
@@ -46,14 +46,14 @@ export function open(path: string, flags: number, mode = 0): number {
 
 /** openat(2). */
 export function openAt(directory: number, name: CString, flags: number, mode = 0): number {
-  return checked(libc.openat(directory, name, flags | O_CLOEXEC, mode));
+  return checked(libc.openat(directory, name, flags | O_CLOEXEC, mode), errno[0]);
 }
 
 /** openat2(2), for a file that exists. `resolve` takes the RESOLVE_ flags. */
 export function openResolving(directory: number, path: CString, flags: number, resolve: number): number {
   howWords[open_how.flags >> 2] = flags | O_CLOEXEC;
   howWords[open_how.resolve >> 2] = resolve;
-  return checked(libc.openat2(SYS_OPENAT2, directory, path, how, HOW_SIZE));
+  return checked(libc.openat2(SYS_OPENAT2, directory, path, how, HOW_SIZE), errno[0]);
 }
 
 /** Opens an open file again with other flags. It needs no name, so it cannot land on another file. */
@@ -62,12 +62,12 @@ export function reopen(fd: number, flags: number): number {
 }
 
 export function close(fd: number): Status {
-  return checked(libc.close(fd));
+  return checked(libc.close(fd), errno[0]);
 }
 
 /** A second descriptor for the same open file, numbered `atLeast` or higher. */
 export function duplicate(fd: number, atLeast = 0): number {
-  return checked(libc.fcntl(fd, F_DUPFD_CLOEXEC, atLeast));
+  return checked(libc.fcntl(fd, F_DUPFD_CLOEXEC, atLeast), errno[0]);
 }
 
 export function isOpen(fd: number): boolean {
@@ -76,74 +76,74 @@ export function isOpen(fd: number): boolean {
 
 /** Points the descriptor `to` at the open file `from`. */
 export function redirect(from: number, to: number): Status {
-  return Math.min(0, checked(libc.dup2(from, to)));
+  return Math.min(0, checked(libc.dup2(from, to), errno[0]));
 }
 
 export function fcntl(fd: number, command: number, argument = 0): number {
-  return checked(libc.fcntl(fd, command, argument));
+  return checked(libc.fcntl(fd, command, argument), errno[0]);
 }
 
 export function flock(fd: number, operation: number): Status {
-  return checked(libc.flock(fd, operation));
+  return checked(libc.flock(fd, operation), errno[0]);
 }
 
 export function ioctl(fd: number, command: number, argument: Bytes): number {
-  return checked(libc.ioctl(fd, BigInt(command >>> 0), argument));
+  return checked(libc.ioctl(fd, BigInt(command >>> 0), argument), errno[0]);
 }
 
 export function mkdirAt(directory: number, name: CString, mode: number): Status {
-  return checked(libc.mkdirat(directory, name, mode));
+  return checked(libc.mkdirat(directory, name, mode), errno[0]);
 }
 
 export function mknodAt(directory: number, name: CString, mode: number, rdev: number): Status {
-  return checked(libc.mknodat(directory, name, mode, BigInt(rdev >>> 0)));
+  return checked(libc.mknodat(directory, name, mode, BigInt(rdev >>> 0)), errno[0]);
 }
 
 export function symlinkAt(target: CString, directory: number, name: CString): Status {
-  return checked(libc.symlinkat(target, directory, name));
+  return checked(libc.symlinkat(target, directory, name), errno[0]);
 }
 
 /** Reads the target of a symlink that was opened with O_PATH, and returns its length. No NUL is added. */
 export function readLink(fd: number, into: Bytes): number {
-  return checked(libc.readlinkat(fd, EMPTY, into, BigInt(into.length)));
+  return checked(libc.readlinkat(fd, EMPTY, into, BigInt(into.length)), errno[0]);
 }
 
 /** Gives an open file another name. */
 export function linkTo(fd: number, directory: number, name: CString): Status {
-  return checked(libc.linkat(AT_FDCWD, pathOf(fd), directory, name, AT_SYMLINK_FOLLOW));
+  return checked(libc.linkat(AT_FDCWD, pathOf(fd), directory, name, AT_SYMLINK_FOLLOW), errno[0]);
 }
 
 export function unlinkAt(directory: number, name: CString): Status {
-  return checked(libc.unlinkat(directory, name, 0));
+  return checked(libc.unlinkat(directory, name, 0), errno[0]);
 }
 
 export function rmdirAt(directory: number, name: CString): Status {
-  return checked(libc.unlinkat(directory, name, AT_REMOVEDIR));
+  return checked(libc.unlinkat(directory, name, AT_REMOVEDIR), errno[0]);
 }
 
 export function renameAt(from: number, oldName: CString, to: number, newName: CString, flags = 0): Status {
-  return checked(libc.renameat2(from, oldName, to, newName, flags));
+  return checked(libc.renameat2(from, oldName, to, newName, flags), errno[0]);
 }
 
 /** Checks access with this thread's filesystem ids. */
 export function access(fd: number, mode: number): Status {
-  return checked(libc.faccessat(AT_FDCWD, pathOf(fd), mode, AT_EACCESS));
+  return checked(libc.faccessat(AT_FDCWD, pathOf(fd), mode, AT_EACCESS), errno[0]);
 }
 
 export function chmod(fd: number, mode: number): Status {
-  const status = checked(libc.fchmod(fd, mode));
-  return status === -EBADF ? checked(libc.chmod(pathOf(fd), mode)) : status;
+  const status = checked(libc.fchmod(fd, mode), errno[0]);
+  return status === -EBADF ? checked(libc.chmod(pathOf(fd), mode), errno[0]) : status;
 }
 
 /** An id of -1 stays as it is. */
 export function chown(fd: number, uid: number, gid: number): Status {
-  return checked(libc.fchownat(fd, EMPTY, uid, gid, AT_EMPTY_PATH));
+  return checked(libc.fchownat(fd, EMPTY, uid, gid, AT_EMPTY_PATH), errno[0]);
 }
 
 /** Sets the size through any descriptor, O_PATH and read-only ones too. */
 export function truncate(fd: number, size: bigint): Status {
-  const status = checked(libc.ftruncate(fd, size));
-  return status === -EBADF || status === -EINVAL ? checked(libc.truncate(pathOf(fd), size)) : status;
+  const status = checked(libc.ftruncate(fd, size), errno[0]);
+  return status === -EBADF || status === -EINVAL ? checked(libc.truncate(pathOf(fd), size), errno[0]) : status;
 }
 
 /** An access and a modification time. Nanoseconds may be UTIME_NOW or UTIME_OMIT. */
@@ -159,9 +159,9 @@ export function setTimes(fd: number, to: Times): Status {
   timeValues[1] = BigInt(to.atimeNsec);
   timeValues[2] = seconds(to.mtime);
   timeValues[3] = BigInt(to.mtimeNsec);
-  const status = checked(libc.utimensat(fd, EMPTY, times, AT_EMPTY_PATH));
+  const status = checked(libc.utimensat(fd, EMPTY, times, AT_EMPTY_PATH), errno[0]);
   // AT_EMPTY_PATH came to this call in Linux 5.8.
-  return status === -EINVAL ? checked(libc.utimensat(AT_FDCWD, pathOf(fd), times, 0)) : status;
+  return status === -EINVAL ? checked(libc.utimensat(AT_FDCWD, pathOf(fd), times, 0), errno[0]) : status;
 }
 
 /** The latest time that 64 bits hold rounds up to 2^63 as a number, which would wrap to the earliest. */

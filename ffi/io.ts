@@ -1,9 +1,9 @@
 /** System calls on a file's contents. Each returns a negative errno on failure. */
 import { allocate, type Bytes, decodeName, encodeName } from "./bytes.ts";
 import { O_RDONLY, O_WRONLY, POSIX_FADV_DONTNEED, RWF_APPEND, SEEK_SET, SYNC_FILE_RANGE_WRITE } from "./constants.ts";
-import { EINTR, EIO, type Failure, type Status } from "./errno.ts";
+import { EAGAIN, EINTR, EIO, type Failure, type Status } from "./errno.ts";
 import { close, open } from "./files.ts";
-import { addressOf, checked, lastFailure, libc } from "./libc.ts";
+import { addressOf, checked, errno, libc } from "./libc.ts";
 
 /** Byte offsets in the records of getdents64(2), which are glibc's `struct dirent64`. */
 export const dirent64 = { d_ino: 0, d_reclen: 16, d_type: 18, d_name: 19 } as const;
@@ -16,26 +16,26 @@ const toOffset = allocate(8);
 const toOffsetValue = new BigInt64Array(toOffset.buffer);
 
 export function read(fd: number, into: Bytes, length: number = into.length): number {
-  return checked(libc.read(fd, into, BigInt(length)));
+  return checked(libc.read(fd, into, BigInt(length)), errno[0]);
 }
 
 export function write(fd: number, bytes: Bytes, length: number = bytes.length): number {
-  return checked(libc.write(fd, bytes, BigInt(length)));
+  return checked(libc.write(fd, bytes, BigInt(length)), errno[0]);
 }
 
 export function readAt(fd: number, into: Bytes, length: number, offset: bigint): number {
-  return checked(libc.pread(fd, into, BigInt(length), offset));
+  return checked(libc.pread(fd, into, BigInt(length), offset), errno[0]);
 }
 
 export function writeAt(fd: number, bytes: Bytes, length: number, offset: bigint): number {
-  return checked(libc.pwrite(fd, bytes, BigInt(length), offset));
+  return checked(libc.pwrite(fd, bytes, BigInt(length), offset), errno[0]);
 }
 
 /** Writes at the end of the file in one step, whether or not it was opened with O_APPEND. */
 export function append(fd: number, bytes: Bytes, length: number): number {
   iovecFields[0] = addressOf(bytes);
   iovecFields[1] = BigInt(length);
-  return checked(libc.pwritev2(fd, iovec, 1, 0n, RWF_APPEND));
+  return checked(libc.pwritev2(fd, iovec, 1, 0n, RWF_APPEND), errno[0]);
 }
 
 /** Writes all of `bytes` at the file's position. */
@@ -81,22 +81,27 @@ export function writeText(path: string, text: string): Status {
 
 /** The new position, or a negative errno. */
 export function seek(fd: number, offset: bigint, whence: number): bigint {
-  const position = BigInt(libc.lseek(fd, offset, whence));
-  return position < 0n ? BigInt(lastFailure()) : position;
+  for (let first = true;; first = false) {
+    const position = libc.lseek(fd, offset, whence);
+    const cause = errno[0];
+    if (position >= 0n) return position;
+    // Making the bigint can start a collection before errno is read. A seek that has failed is safe to repeat.
+    if (cause !== EAGAIN || !first) return BigInt(-cause);
+  }
 }
 
 export function fsync(fd: number, dataOnly = false): Status {
-  return checked(dataOnly ? libc.fdatasync(fd) : libc.fsync(fd));
+  return checked(dataOnly ? libc.fdatasync(fd) : libc.fsync(fd), errno[0]);
 }
 
 /** Writes out the whole filesystem that holds the file. */
 export function syncFilesystem(fd: number): Status {
-  return checked(libc.syncfs(fd));
+  return checked(libc.syncfs(fd), errno[0]);
 }
 
 /** Starts writing a file's dirty pages out, and does not wait. */
 export function startWriteOut(fd: number): Status {
-  return checked(libc.sync_file_range(fd, 0n, 0n, SYNC_FILE_RANGE_WRITE));
+  return checked(libc.sync_file_range(fd, 0n, 0n, SYNC_FILE_RANGE_WRITE), errno[0]);
 }
 
 export function dropPageCache(fd: number): Status {
@@ -104,14 +109,14 @@ export function dropPageCache(fd: number): Status {
 }
 
 export function fallocate(fd: number, mode: number, offset: bigint, length: bigint): Status {
-  return checked(libc.fallocate(fd, mode, offset, length));
+  return checked(libc.fallocate(fd, mode, offset, length), errno[0]);
 }
 
 /** copy_file_range(2), for less than 2 GiB. */
 export function copyRange(from: number, fromAt: bigint, to: number, toAt: bigint, length: number): number {
   fromOffsetValue[0] = fromAt;
   toOffsetValue[0] = toAt;
-  return checked(libc.copy_file_range(from, fromOffset, to, toOffset, BigInt(length), 0));
+  return checked(libc.copy_file_range(from, fromOffset, to, toOffset, BigInt(length), 0), errno[0]);
 }
 
 /** Copies less than 2 GiB inside the kernel between any two filesystems, to the same offset. Moves `to`'s position. */
@@ -119,10 +124,10 @@ export function sendRange(from: number, to: number, offset: bigint, length: numb
   const position = seek(to, offset, SEEK_SET);
   if (position < 0n) return Number(position);
   fromOffsetValue[0] = offset;
-  return checked(libc.sendfile(to, from, fromOffset, BigInt(length)));
+  return checked(libc.sendfile(to, from, fromOffset, BigInt(length)), errno[0]);
 }
 
 /** Fills `into` with {@link dirent64} records and returns their length, 0 at the end. */
 export function readEntries(directory: number, into: Bytes): number {
-  return checked(libc.getdents64(directory, into, BigInt(into.length)));
+  return checked(libc.getdents64(directory, into, BigInt(into.length)), errno[0]);
 }

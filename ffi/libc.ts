@@ -104,16 +104,16 @@ const SYMBOLS = {
 export const libc: Deno.DynamicLibrary<typeof SYMBOLS>["symbols"] = lazyLibrary("libc.so.6", SYMBOLS);
 
 /** errno is per thread, and so is each instance of this module. */
-const errno = new Int32Array(Deno.UnsafePointerView.getArrayBuffer(libc.__errno_location()!, 4));
+export const errno: Int32Array = new Int32Array(Deno.UnsafePointerView.getArrayBuffer(libc.__errno_location()!, 4));
 
-/** Turns C's -1 into the negative errno. It must directly follow the call, before anything can change errno. */
-export function checked(result: number): number {
-  return result < 0 ? -errno[0] : result;
-}
-
-/** The negative errno of the call that has just failed. */
-export function lastFailure(): number {
-  return -errno[0];
+/**
+ * Turns C's -1 into the negative errno: `checked(libc.close(fd), errno[0])`.
+ *
+ * The caller reads errno itself. On entering any function V8 may collect garbage or hand code to its compiler's thread,
+ * and a contended lock there leaves EAGAIN in place of the real cause.
+ */
+export function checked(result: number, cause: number): number {
+  return result < 0 ? -cause : result;
 }
 
 /** The system's words for an errno of either sign. */

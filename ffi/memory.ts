@@ -1,7 +1,7 @@
 /** Memory that threads and processes share, and waiting on it. */
 import { NATIVE } from "./architecture.ts";
 import { allocate, type Bytes, cString } from "./bytes.ts";
-import { addressOf, checked, describeErrno, lastFailure, libc } from "./libc.ts";
+import { addressOf, checked, describeErrno, errno, libc } from "./libc.ts";
 
 export const MFD_CLOEXEC = 1;
 export const PROT_READ = 1;
@@ -24,9 +24,9 @@ const timeoutFields = new BigInt64Array(timeout.buffer);
 
 /** A file in memory, of which only the pages that are touched cost anything. Returns its descriptor or a failure. */
 export function createMemoryFile(name: string, size: number): number {
-  const fd = checked(libc.memfd_create(cString(name), MFD_CLOEXEC));
+  const fd = checked(libc.memfd_create(cString(name), MFD_CLOEXEC), errno[0]);
   if (fd < 0 || size === 0) return fd;
-  const status = checked(libc.ftruncate(fd, BigInt(size)));
+  const status = checked(libc.ftruncate(fd, BigInt(size)), errno[0]);
   if (status < 0) libc.close(fd);
   return status < 0 ? status : fd;
 }
@@ -34,7 +34,7 @@ export function createMemoryFile(name: string, size: number): number {
 /** Maps part of a file until the process ends. */
 export function mapShared(fd: number, offset: number, length: number): ArrayBuffer {
   const start = libc.mmap(null, BigInt(length), PROT_READ | PROT_WRITE, MAP_SHARED | MAP_NORESERVE, fd, BigInt(offset));
-  const failure = lastFailure();
+  const failure = errno[0];
   if (BigInt(Deno.UnsafePointer.value(start)) === MAP_FAILED) {
     throw new Error(
       `cannot map the pool's tables: ${describeErrno(failure)}. Lift the address space limit (ulimit -v)`,

@@ -1,7 +1,7 @@
 /** mount(2) and umount2(2). */
 import { cString } from "./bytes.ts";
 import type { Status } from "./errno.ts";
-import { checked, libc } from "./libc.ts";
+import { checked, errno, libc } from "./libc.ts";
 
 export const MS_RDONLY = 1;
 export const MS_NOSUID = 2;
@@ -19,10 +19,10 @@ export const MS_LAZYTIME = 1 << 25;
 export const MNT_DETACH = 2;
 
 export function mount(source: string, target: string, type: string, flags: number, data: string): Status {
-  return checked(libc.mount(cString(source), cString(target), cString(type), BigInt(flags), cString(data)));
+  return checked(libc.mount(cString(source), cString(target), cString(type), BigInt(flags), cString(data)), errno[0]);
 }
 
 /** Takes a mount out of the tree. Files that are open on it go on working. */
 export function detachMount(target: string): Status {
-  return checked(libc.umount2(cString(target), MNT_DETACH));
+  return checked(libc.umount2(cString(target), MNT_DETACH), errno[0]);
 }

@@ -3,7 +3,7 @@ import { NATIVE } from "./architecture.ts";
 import { allocate, type Bytes, cString } from "./bytes.ts";
 import { EINTR, type Failure } from "./errno.ts";
 import { readText } from "./io.ts";
-import { addressOf, checked, libc } from "./libc.ts";
+import { addressOf, checked, errno, libc } from "./libc.ts";
 
 export const SIGKILL = 9;
 export const SIGUSR1 = 10;
@@ -61,19 +61,19 @@ export function spawn(
 
 /** Turns this process into the open executable. It returns only on failure. */
 export function replaceProcess(executable: number, args: string[], environment: Record<string, string>): Failure {
-  return checked(libc.fexecve(executable, stringVector(args), environmentVector(environment)));
+  return checked(libc.fexecve(executable, stringVector(args), environmentVector(environment)), errno[0]);
 }
 
 /** A descriptor that becomes readable once every thread of the process is gone. */
 export function watchProcess(pid: number): number {
-  return checked(libc.syscall(BigInt(NATIVE.SYS_pidfd_open), BigInt(pid), 0n, 0n));
+  return checked(libc.syscall(BigInt(NATIVE.SYS_pidfd_open), BigInt(pid), 0n, 0n), errno[0]);
 }
 
 /** Collects a child that has ended, and says how it did. Null if it is not our child. */
 export function reap(pid: number): string | null {
   const status = allocate(4);
   let result: number;
-  do result = checked(libc.waitpid(pid, status, 0)); while (result === -EINTR);
+  do result = checked(libc.waitpid(pid, status, 0), errno[0]); while (result === -EINTR);
   if (result < 0) return null;
   return status[0] & 0x7f ? `signal ${status[0] & 0x7f}` : `status ${status[1]}`;
 }

@@ -2,7 +2,7 @@
 import { allocate, type Bytes, decodeName, encodeName } from "./bytes.ts";
 import { EINTR, type Failure, type Status } from "./errno.ts";
 import { close } from "./files.ts";
-import { addressOf, checked, describeErrno, libc } from "./libc.ts";
+import { addressOf, checked, describeErrno, errno, libc } from "./libc.ts";
 
 export const AF_UNIX = 1;
 export const SOCK_DGRAM = 2;
@@ -68,7 +68,7 @@ function envelopeOf(text: string, withControl: boolean): Envelope {
 /** Two connected sockets that keep messages apart. */
 export function socketPair(): [number, number] {
   const pair = allocate(8);
-  const status = checked(libc.socketpair(AF_UNIX, SOCK_SEQPACKET | SOCK_CLOEXEC, 0, pair));
+  const status = checked(libc.socketpair(AF_UNIX, SOCK_SEQPACKET | SOCK_CLOEXEC, 0, pair), errno[0]);
   if (status < 0) throw new Error(`cannot make a socket: ${describeErrno(status)}`);
   const [first, second] = new Int32Array(pair.buffer);
   return [first, second];
@@ -82,7 +82,7 @@ export function send(socket: number, text: string, fd = -1): Status {
   view.setInt32(CONTROL + cmsghdr.cmsg_type, SCM_RIGHTS, true);
   view.setInt32(CONTROL + cmsghdr.sizeof, fd, true);
   let sent: number;
-  do sent = checked(libc.sendmsg(socket, bytes, MSG_NOSIGNAL)); while (sent === -EINTR);
+  do sent = checked(libc.sendmsg(socket, bytes, MSG_NOSIGNAL), errno[0]); while (sent === -EINTR);
   return Math.min(sent, 0);
 }
 
@@ -96,7 +96,7 @@ export interface Message {
 export function receive(socket: number, wait: boolean): Message | null | Failure {
   const { bytes, view } = new Envelope(MAX_TEXT, true);
   let length: number;
-  do length = checked(libc.recvmsg(socket, bytes, MSG_CMSG_CLOEXEC | (wait ? 0 : MSG_DONTWAIT))); while (
+  do length = checked(libc.recvmsg(socket, bytes, MSG_CMSG_CLOEXEC | (wait ? 0 : MSG_DONTWAIT)), errno[0]); while (
     length === -EINTR
   );
   if (length <= 0) return length === 0 ? null : length;
@@ -114,14 +114,14 @@ export function stopReceiving(socket: number): void {
 
 /** Sends one datagram to a named socket, without ever blocking. A leading `@` names an abstract socket. */
 export function sendDatagram(path: string, text: string): Status {
-  const socket = checked(libc.socket(AF_UNIX, SOCK_DGRAM | SOCK_CLOEXEC, 0));
+  const socket = checked(libc.socket(AF_UNIX, SOCK_DGRAM | SOCK_CLOEXEC, 0), errno[0]);
   if (socket < 0) return socket;
   const envelope = envelopeOf(text, false);
   const name = encodeName(path.replace(/^@/, "\0")).subarray(0, sockaddr_un.sizeof - sockaddr_un.sun_path);
   envelope.view.setUint16(ADDRESS + sockaddr_un.sun_family, AF_UNIX, true);
   envelope.bytes.set(name, ADDRESS + sockaddr_un.sun_path);
   envelope.point(msghdr.msg_name, ADDRESS, sockaddr_un.sun_path + name.length);
-  const sent = checked(libc.sendmsg(socket, envelope.bytes, MSG_DONTWAIT | MSG_NOSIGNAL));
+  const sent = checked(libc.sendmsg(socket, envelope.bytes, MSG_DONTWAIT | MSG_NOSIGNAL), errno[0]);
   close(socket);
   return Math.min(sent, 0);
 }

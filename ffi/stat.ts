@@ -2,7 +2,7 @@
 import { allocate, type CString } from "./bytes.ts";
 import { AT_EMPTY_PATH, AT_NO_AUTOMOUNT, AT_SYMLINK_NOFOLLOW, S_IFDIR, S_IFLNK, S_IFMT, S_IFREG } from "./constants.ts";
 import type { Failure } from "./errno.ts";
-import { checked, libc } from "./libc.ts";
+import { checked, errno, libc } from "./libc.ts";
 
 /** Byte offsets in `struct statx`. */
 export const statx = {
@@ -127,7 +127,7 @@ export class Stat {
 }
 
 function statWith(directory: number, name: CString, flags: number): Stat | Failure {
-  const status = checked(libc.statx(directory, name, flags, STATX_BASIC_STATS | STATX_BTIME, scratch));
+  const status = checked(libc.statx(directory, name, flags, STATX_BASIC_STATS | STATX_BTIME, scratch), errno[0]);
   if (status < 0) return status;
   const stat = new Stat();
   stat.mode = word(statx.stx_mode) & 0xffff;
@@ -202,13 +202,13 @@ export class Space {
 
 /** The filesystem that holds a path. */
 export function spaceAt(path: CString): Space | Failure {
-  const status = checked(libc.statfs(path, scratch));
+  const status = checked(libc.statfs(path, scratch), errno[0]);
   return status < 0 ? status : new Space();
 }
 
 /** The filesystem that holds an open file. */
 export function spaceOf(fd: number): Space | Failure {
-  const status = checked(libc.fstatfs(fd, scratch));
+  const status = checked(libc.fstatfs(fd, scratch), errno[0]);
   return status < 0 ? status : new Space();
 }
 
