@@ -13,6 +13,8 @@ export const V8_FLAGS: readonly string[] = [
   "--max-semi-space-size=1",
   // It would wake an idle pool, for up to a minute after each use.
   "--no-memory-reducer",
+  // A Worker that ends would leave its heap for another to free in its event loop, where ours never return.
+  "--no-memory-pool-share-memory-on-teardown",
 ];
 
 const ROLES = ["worker", "server", "supervisor"];

@@ -2,7 +2,7 @@ import assert from "node:assert/strict";
 import { describe, it } from "@std/testing/bdd";
 import { type FaultyBranch, makeFaulty } from "../support/faulty_branch.ts";
 import { assertErrno, eventually, type Pool, python, sys, withBranches } from "../support/mod.ts";
-import { FULL_SIZE, record, statusOf } from "../support/upheaval.ts";
+import { FULL_SIZE, megabytesOf, record, statusOf } from "../support/upheaval.ts";
 
 const MOST_WORKERS = 64;
 const many = Object.fromEntries(Array.from({ length: 80 }, (_, i) => [`sick/${i}`, "sick"]));
@@ -13,7 +13,8 @@ function withSickBranch(options: string, body: (pool: Pool, disk: FaultyBranch) 
     { files: { ...many, "both/hidden": "", "twice": "first", "empty-elsewhere/f": "" } },
     { files: { "well": "well", "both/shown": "", "twice": "second", "empty-elsewhere/": "" } },
   ];
-  return withBranches({ branches, options: `passthrough.io=off,category.create=ff,${options}` }, async (pool) => {
+  const spec = { branches, options: `passthrough.io=off,category.create=ff,${options}`, seconds: 90 };
+  return withBranches(spec, async (pool) => {
     const disk = await makeFaulty(pool.branch(0));
     await pool.mount();
     await body(pool, disk);
@@ -80,6 +81,20 @@ describe("a hung branch", () => {
       pool.set("branch-timeout", "1");
       assert.equal(await reading, "second");
       disk.recover();
+    }));
+
+  it("leaves neither spare workers nor their memory behind, once it is back", () =>
+    withSickBranch("read-thread-count=2", async (pool, disk) => {
+      const before = megabytesOf("Anon", pool.pid);
+      const added = () => megabytesOf("Anon", pool.pid) - before;
+      disk.hang("read");
+      const reading = readSick(pool, 16);
+      await disk.untilStuck(16);
+      const most = added();
+      disk.recover();
+      await reading;
+      await eventually(() => assert.equal(statusOf(pool).workers.length, 2), 60);
+      await eventually(() => assert.ok(added() < most / 4, `${added()} of the spares' ${most} MiB are kept`));
     }));
 
   it("does not keep the pool from ending on SIGTERM", () =>

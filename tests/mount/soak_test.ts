@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { describe, it } from "@std/testing/bdd";
 import { eventually, type Pool, sys, withPool } from "../support/mod.ts";
-import { descriptorCount, FULL_SIZE, record, SECONDS, statusOf } from "../support/upheaval.ts";
+import { descriptorCount, FULL_SIZE, megabytesOf, record, SECONDS, statusOf } from "../support/upheaval.ts";
 
 const [ROUNDS, ROUND_SECONDS] = FULL_SIZE ? [20, 30] : [1, 1];
 const WORKERS = 2;
@@ -29,13 +29,6 @@ async function stress(pool: Pool, round: number): Promise<void> {
     wait $!; cd ..; rm -r work`,
     { seconds: ROUND_SECONDS + 240 },
   );
-}
-
-/** What some processes have of their own (`Anon`) or in the shared tables (`Shmem`). */
-function megabytesOf(kind: "Anon" | "Shmem", ...pids: number[]): number {
-  const field = new RegExp(`^Rss${kind}:\\s*(\\d+)`, "m");
-  const sizes = pids.map((pid) => Number(field.exec(Deno.readTextFileSync(`/proc/${pid}/status`))![1]));
-  return Math.round(sizes.reduce((sum, size) => sum + size) / 1024);
 }
 
 describe("stress-ng and fio", () => {

@@ -45,6 +45,13 @@ export function descriptorCount(pid: number): number {
   return [...Deno.readDirSync(`/proc/${pid}/fd`)].length;
 }
 
+/** What some processes have of their own (`Anon`) or in the shared tables (`Shmem`). */
+export function megabytesOf(kind: "Anon" | "Shmem", ...pids: number[]): number {
+  const field = new RegExp(`^Rss${kind}:\\s*(\\d+)`, "m");
+  const sizes = pids.map((pid) => Number(field.exec(Deno.readTextFileSync(`/proc/${pid}/status`))![1]));
+  return Math.round(sizes.reduce((sum, size) => sum + size) / 1024);
+}
+
 /**
  * Runs Python clients in the pool's root for as long as `body` runs, and returns what each printed. A client loops with
  * `for n in rounds():`, and `body` starts when all have done a round. An exception in any of them fails the test.
