@@ -15,6 +15,8 @@ export const V8_FLAGS: readonly string[] = [
   "--no-memory-reducer",
   // A Worker that ends would leave its heap for another to free in its event loop, where ours never return.
   "--no-memory-pool-share-memory-on-teardown",
+  // Each collection of the young generation would leave a task in that loop, and they would pile up without end.
+  "--no-minor-gc-task",
 ];
 
 const ROLES = ["worker", "server", "supervisor"];
