@@ -8,12 +8,16 @@ const MOST_WORKERS = 64;
 const many = Object.fromEntries(Array.from({ length: 80 }, (_, i) => [`sick/${i}`, "sick"]));
 
 /** The first branch is the one that will hang. A request that waited for it would outlast the pool's time limit. */
-function withSickBranch(options: string, body: (pool: Pool, disk: FaultyBranch) => Promise<void>): Promise<void> {
+function withSickBranch(
+  options: string,
+  body: (pool: Pool, disk: FaultyBranch) => Promise<void>,
+  seconds?: number,
+): Promise<void> {
   const branches = [
     { files: { ...many, "both/hidden": "", "twice": "first", "empty-elsewhere/f": "" } },
     { files: { "well": "well", "both/shown": "", "twice": "second", "empty-elsewhere/": "" } },
   ];
-  const spec = { branches, options: `passthrough.io=off,category.create=ff,${options}`, seconds: 90 };
+  const spec = { branches, options: `passthrough.io=off,category.create=ff,${options}`, seconds };
   return withBranches(spec, async (pool) => {
     const disk = await makeFaulty(pool.branch(0));
     await pool.mount();
@@ -95,7 +99,7 @@ describe("a hung branch", () => {
       await reading;
       await eventually(() => assert.equal(statusOf(pool).workers.length, 2), 60);
       await eventually(() => assert.ok(added() < most / 4, `${added()} of the spares' ${most} MiB are kept`));
-    }));
+    }, 90));
 
   it("does not keep the pool from ending on SIGTERM", () =>
     withSickBranch("", async (pool, disk) => {
