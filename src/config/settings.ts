@@ -128,6 +128,7 @@ export interface Settings {
   branchesMountTimeout: number;
   branchesMountTimeoutFail: boolean;
   branchTimeout: number;
+  branchAbsent: "skip" | "error";
   lazyUmountMountpoint: boolean;
   debug: boolean;
   /** Absolute, or empty for syslog. */

@@ -91,6 +91,12 @@ const POOL: readonly Option[] = [
     ours: true,
     summary: "Leave out a branch that has stalled this long, until it answers. 0 waits, as a disk that spins up needs.",
   }),
+  field("branch-absent", "branchAbsent", oneOf(["skip", "error"]), {
+    initial: "skip",
+    ours: true,
+    summary: "While a branch's disk is not mounted: `skip` serves from the others, and `error` makes listings and " +
+      "missing names give EIO, so that a sync tool does not take the disk's files for deleted.",
+  }),
   field("lazy-umount-mountpoint", "lazyUmountMountpoint", BOOLEAN, {
     initial: "false",
     fixed: true,
