@@ -21,6 +21,7 @@
  *
  * @module
  */
+export { bindMount, cutPower, reboot, setAppendOnly, setReadOnly, syncDisks, unplug, whileFrozen } from "./disks.ts";
 export { assertErrno } from "./errno.ts";
 export { EXECUTABLE, scratchDirectory } from "./environment.ts";
 export { eventually } from "./eventually.ts";

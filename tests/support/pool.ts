@@ -25,6 +25,10 @@ export interface BranchSpec extends Filesystem {
 export interface PoolSpec {
   /** The branches, or how many plain ones. Three by default. */
   branches?: number | BranchSpec[];
+  /** The list of branches to mount, given their paths. By default, all of them with their modes. */
+  list?: (branches: string[]) => string[];
+  /** A command, such as `nice`, that runs the daemon. */
+  wrapper?: string[];
   /** As after `-o`. They follow `minfreespace=0`, and so can override it. */
   options?: string;
   /** Prepares the branches, given their paths, before the pool is mounted. */
@@ -107,9 +111,11 @@ export class Pool {
 
   /** Starts the daemon and waits until it serves. {@link withPool} does this; call it again after `unmount`. */
   async mount(options: string | undefined = this.spec.options): Promise<void> {
-    const list = this.specs.map(({ mode }, index) => this.branch(index) + (mode ? `=${mode}` : "")).join(":");
+    const { list: listOf, user, wrapper = [] } = this.spec;
+    const list = listOf?.(this.branches) ??
+      this.specs.map(({ mode }, index) => this.branch(index) + (mode ? `=${mode}` : ""));
     const all = options ? `minfreespace=0,${options}` : "minfreespace=0";
-    const argv = asUser(this.spec.user, [EXECUTABLE, "-f", "-o", all, list, this.root]);
+    const argv = asUser(user, [...wrapper, EXECUTABLE, "-f", "-o", all, list.join(":"), this.root]);
     // A file, since a pipe would fill up and stop the daemon while a test sits in a synchronous call.
     const args = ["-c", 'exec "$@" >>"$0" 2>&1', `${this.directory}/log`, ...argv];
     const process = new Deno.Command("/bin/sh", { args, cwd: "/", env: this.spec.env, stdin: "null" }).spawn();
@@ -127,6 +133,17 @@ export class Pool {
     assert.equal((await this.ended())?.code, 0, "The daemon's exit status");
   }
 
+  /** Kills the supervisor and the server, as a power cut does, and takes the mount away. */
+  async kill(): Promise<void> {
+    const { pid } = this.process;
+    // Stopped, it starts no other server.
+    Deno.kill(pid, "SIGSTOP");
+    for (const child of childrenOf(pid)) Deno.kill(child, "SIGKILL");
+    Deno.kill(pid, "SIGKILL");
+    await this.ended();
+    sys.umount(this.root, sys.MNT_DETACH);
+  }
+
   /** Waits for the daemon, if `mount` started one, to end. Kills it and fails if that takes ten seconds. */
   async ended(): Promise<Deno.CommandStatus | undefined> {
     const daemon = this.#daemon;
@@ -137,6 +154,17 @@ export class Pool {
     assert.ok(Date.now() - started < 10_000, "The daemon did not end, and was killed");
     return status;
   }
+}
+
+function childrenOf(parent: number): number[] {
+  return [...Deno.readDirSync("/proc")].map(({ name }) => Number(name)).filter((pid) => {
+    try {
+      return Deno.readTextFileSync(`/proc/${pid}/status`).includes(`\nPPid:\t${parent}\n`);
+    } catch {
+      // It is not a process, or has ended.
+      return false;
+    }
+  });
 }
 
 /** Mounts a pool on fresh branches, runs `body`, and takes it all away. A failure shows the end of the daemon's log. */

@@ -23,6 +23,7 @@ export const F_RDLCK = 0, F_WRLCK = 1, F_UNLCK = 2;
 export const F_OK = 0, X_OK = 1, W_OK = 2, R_OK = 4;
 export const FS_IOC_GETFLAGS = 0x80086601, FS_IOC_SETFLAGS = 0x40086602;
 export const MNT_FORCE = 1, MNT_DETACH = 2;
+export const MS_RDONLY = 1, MS_REMOUNT = 32, MS_BIND = 4096, MS_MOVE = 8192;
 const O_CLOEXEC = 0o2000000, F_OFD_SETLK = 37;
 const AT_FDCWD = -100, AT_SYMLINK_NOFOLLOW = 0x100, AT_SYMLINK_FOLLOW = 0x400, AT_EMPTY_PATH = 0x1000;
 const AT_STATX_FORCE_SYNC = 0x2000, STATX_BASIC_STATS = 0x7ff;
@@ -34,7 +35,7 @@ const FUNCTIONS = {
   i32: [
     "access", "close", "fallocate", "fchmod", "fchown", "fcntl", "flock", "fsync", "ftruncate", "ioctl", "linkat",
     "lremovexattr", "lsetxattr", "mkdir", "mknod", "msync", "munmap", "name_to_handle_at", "open", "open_by_handle_at",
-    "renameat2", "rmdir", "statvfs", "statx", "symlink", "truncate", "umount2", "unlink",
+    "renameat2", "rmdir", "statvfs", "statx", "symlink", "truncate", "umount2", "unlink", "mount", "syncfs",
   ],
   i64: [
     "copy_file_range", "getdents64", "lgetxattr", "llistxattr", "lseek", "mmap", "pread", "pwrite", "readlink", "write",
@@ -51,9 +52,11 @@ const libc = Deno.dlopen("libc.so.6", {
 }).symbols;
 const errno = new Int32Array(Deno.UnsafePointerView.getArrayBuffer(libc.__errno_location()!, 4));
 
-const bytes = (value: Bytes): Uint8Array => typeof value === "string" ? new TextEncoder().encode(value) : value;
-const text = (value: Uint8Array): string => new TextDecoder().decode(value);
-const cString = (value: Bytes): Uint8Array => Uint8Array.from([...bytes(value), 0]);
+const [encoder, decoder] = [new TextEncoder(), new TextDecoder()];
+const bytes = (value: Bytes): Uint8Array => typeof value === "string" ? encoder.encode(value) : value;
+const text = (value: Uint8Array): string => decoder.decode(value);
+const cString = (value: Bytes): Uint8Array =>
+  typeof value === "string" ? bytes(`${value}\0`) : Uint8Array.from([...value, 0]);
 const address = (view: Uint8Array): bigint => Deno.UnsafePointer.value(Deno.UnsafePointer.of(view as BufferSource));
 
 function call(name: typeof FUNCTIONS["i32" | "i64"][number], ...args: (number | Uint8Array)[]): number {
@@ -86,6 +89,7 @@ export const pread = (fd: number, size: number, at: number) =>
 export const preadText = (fd: number, size = 65536, at = 0) => text(pread(fd, size, at));
 export const lseek = (fd: number, offset: number, whence: number) => call("lseek", fd, offset, whence);
 export const fsync = (fd: number) => call("fsync", fd);
+export const syncfs = (fd: number) => call("syncfs", fd);
 export const fchmod = (fd: number, mode: number) => call("fchmod", fd, mode);
 export const fchown = (fd: number, uid: number, gid: number) => call("fchown", fd, uid, gid);
 export const ftruncate = (fd: number, size: number) => call("ftruncate", fd, size);
@@ -109,6 +113,8 @@ export const linkOpenFile = (fd: number, to: Bytes) =>
   call("linkat", AT_FDCWD, cString(`/proc/self/fd/${fd}`), AT_FDCWD, cString(to), AT_SYMLINK_FOLLOW);
 export const rename = (from: Bytes, to: Bytes, flags = 0) =>
   call("renameat2", AT_FDCWD, cString(from), AT_FDCWD, cString(to), flags);
+export const mount = (source: Bytes, target: Bytes, type: string, flags = 0, options = "") =>
+  call("mount", cString(source), cString(target), cString(type), flags, cString(options));
 export const umount = (path: Bytes, flags = 0) => call("umount2", cString(path), flags);
 
 // The attribute calls do not follow a symlink. A `size` too small for the value gives ERANGE.
