@@ -1,13 +1,14 @@
 /** Gives a branch the directories that lead to a new name. */
 import { type CString, cString } from "../../ffi/bytes.ts";
-import { FS_APPEND_FL, O_DIRECTORY, O_NOFOLLOW, O_RDONLY, RENAME_NOREPLACE } from "../../ffi/constants.ts";
-import { EEXIST, EINVAL, ENOENT, ENOTDIR, ENOTEMPTY, EPERM, type Failure, type Status } from "../../ffi/errno.ts";
-import { mkdirAt, openAt, renameAt, rmdirAt } from "../../ffi/files.ts";
-import { statAt, STATX_ATTR_APPEND } from "../../ffi/stat.ts";
+import { FS_APPEND_FL, O_DIRECTORY, O_NOFOLLOW, O_RDONLY } from "../../ffi/constants.ts";
+import { EEXIST, ENOENT, ENOTDIR, ENOTEMPTY, EPERM, type Failure, type Status } from "../../ffi/errno.ts";
+import { mkdirAt, openAt } from "../../ffi/files.ts";
+import { STATX_ATTR_APPEND } from "../../ffi/stat.ts";
 import type { Branch } from "../branches/branch.ts";
 import type { PoolPath } from "../branches/path.ts";
 import { isBranchFault, isExhaustion, isOutOfSpace } from "../errors/kinds.ts";
 import type { Copy, Directory } from "./copy.ts";
+import { removeEmptyDirectory, renameIfFree } from "./destroy.ts";
 import { locateDirectory } from "./locate.ts";
 import { copyMetadata, keepingMtime } from "./metadata.ts";
 import type { Pool } from "./pool.ts";
@@ -56,17 +57,10 @@ function cloneInto(pool: Pool, parent: Directory, name: CString, source: Copy): 
     if (fd >= 0 && !isBranchFault(status) && !isExhaustion(status) && !isOutOfSpace(status)) {
       status = renameIfFree(parent.fd, draft, parent.fd, name);
     }
-    if (status < 0) rmdirAt(parent.fd, draft);
+    if (status < 0) removeEmptyDirectory(parent.fd, draft);
     else if (source.stat.attributes & STATX_ATTR_APPEND) protect(fd, FS_APPEND_FL);
     return status === -EEXIST || status === -ENOTEMPTY ? 0 : status;
   });
 }
 
-/** Renames unless the new name exists, also on a filesystem that lacks RENAME_NOREPLACE. */
-export function renameIfFree(from: number, oldName: CString, to: number, newName: CString): Status {
-  const status = renameAt(from, oldName, to, newName, RENAME_NOREPLACE);
-  if (status !== -EINVAL) return status;
-  const target = statAt(to, newName);
-  if (typeof target !== "number") return -EEXIST;
-  return target === -ENOENT ? renameAt(from, oldName, to, newName) : target;
-}
+export { renameIfFree };

@@ -6,10 +6,13 @@ export const CONTROL_FILE = ".mergerfs";
 export const STAGING_DIRECTORY = ".mergerfs.moves";
 /** A directory has such a name, beside its final one, until it has its owner and mode. */
 export const CLONE_PREFIX = ".mergerfs.clone.";
+/** What is about to be removed has such a name until that is known to be safe. The digit is the format's version. */
+export const ASIDE_PREFIX = ".mergerfs.aside1.";
 
 const CONTROL_BYTES = encodeName(CONTROL_FILE);
 const STAGING_BYTES = encodeName(STAGING_DIRECTORY);
 const CLONE_BYTES = encodeName(CLONE_PREFIX);
+const ASIDE_BYTES = encodeName(ASIDE_PREFIX);
 
 export function isControlName(bytes: Uint8Array, start: number, length: number): boolean {
   return length === CONTROL_BYTES.length && hasPrefix(bytes, start, CONTROL_BYTES);
@@ -22,6 +25,7 @@ export function isCloneName(bytes: Uint8Array, start: number, length: number): b
 export function isReservedName(bytes: Uint8Array, start: number, length: number, inRoot: boolean): boolean {
   if (bytes[start] !== CONTROL_BYTES[0]) return false;
   if (isCloneName(bytes, start, length)) return true;
+  if (length > ASIDE_BYTES.length && hasPrefix(bytes, start, ASIDE_BYTES)) return true;
   if (!inRoot) return false;
   return isControlName(bytes, start, length) ||
     (length === STAGING_BYTES.length && hasPrefix(bytes, start, STAGING_BYTES));

@@ -1,0 +1,226 @@
+/**
+ * The only code that takes a name away on a branch. Its rules:
+ *
+ * - Only what was examined is removed.
+ * - Two paths may lead to one name, and no number gives that away for certain. So a copy that goes because another stays
+ *   is first set aside, and is removed only if the other is then still there by its own path.
+ * - The new is durable before the old goes.
+ *
+ * A directory is given as a descriptor, and O_PATH will do. leftovers.ts deals with what a crash leaves set aside.
+ */
+import { type CString, cString, decodeName } from "../../ffi/bytes.ts";
+import { NAME_MAX, O_DIRECTORY, O_NOFOLLOW, O_PATH, O_RDONLY, RENAME_NOREPLACE } from "../../ffi/constants.ts";
+import {
+  EACCES,
+  EEXIST,
+  EINVAL,
+  ENAMETOOLONG,
+  ENOENT,
+  ENOSYS,
+  EOPNOTSUPP,
+  ESTALE,
+  type Failure,
+  type Status,
+} from "../../ffi/errno.ts";
+import { close, linkTo, mkdirAt, openAt, renameAt, reopen, rmdirAt, unlinkAt } from "../../ffi/files.ts";
+import { fsync } from "../../ffi/io.ts";
+import { revalidate } from "../../ffi/revalidate.ts";
+import { spaceOf, type Stat, statAt } from "../../ffi/stat.ts";
+import type { Branch } from "../branches/branch.ts";
+import type { PoolPath } from "../branches/path.ts";
+import { ASIDE_PREFIX } from "./reserved.ts";
+
+const TAG_DIGITS = 8;
+/** A filesystem that cannot sync, and a file that a daemon without root may not open. */
+const CANNOT_SYNC = [EINVAL, ENOSYS, EOPNOTSUPP, EACCES];
+
+/** What a name is now, even if it was changed by another way than through this directory. */
+export function statAfresh(directory: number, name: CString): Stat | Failure {
+  const space = spaceOf(directory);
+  if (typeof space === "number" || !space.isLocal) revalidate(directory, name);
+  return statAt(directory, name);
+}
+
+/** Whether both describe one file, and not merely two that had the same number in turn. */
+export function isSameFile(a: Stat, b: Stat): boolean {
+  return a.sameInode(b) && a.birth === b.birth && a.type === b.type;
+}
+
+/** Whether nothing was written between the two looks. A rename changes ctime, so that cannot tell. */
+export function isUnwritten(a: Stat, b: Stat): boolean {
+  return a.type === b.type &&
+    (a.isDirectory || (a.size === b.size && a.mtime === b.mtime && a.mtimeNsec === b.mtimeNsec));
+}
+
+/** Whether a branch still has the examined file at `path`, unwritten, and by no symlink. */
+export function isStillThere(branch: Branch, path: PoolPath, examined: Stat): boolean {
+  const directory = branch.open(path, path.parentEnd(), O_PATH | O_DIRECTORY);
+  if (directory < 0) return false;
+  const now = statAfresh(directory, path.name());
+  close(directory);
+  return typeof now !== "number" && isSameFile(now, examined) && isUnwritten(now, examined);
+}
+
+/** Makes a regular file or a directory durable. For a new name to be, its directory must be too. */
+export function makeDurable(fd: number): Status {
+  const opened = reopen(fd, O_RDONLY);
+  const status = opened < 0 ? opened : fsync(opened);
+  if (opened >= 0) close(opened);
+  return CANNOT_SYNC.includes(-status) ? 0 : status;
+}
+
+/** Renames unless the new name exists, also on a filesystem that lacks RENAME_NOREPLACE. */
+export function renameIfFree(from: number, oldName: CString, to: number, newName: CString): Status {
+  const status = renameAt(from, oldName, to, newName, RENAME_NOREPLACE);
+  if (status !== -EINVAL) return status;
+  const target = statAt(to, newName);
+  if (typeof target !== "number") return -EEXIST;
+  return target === -ENOENT ? renameAt(from, oldName, to, newName) : target;
+}
+
+/** The rename that a caller asked for: whatever has the new name is meant to go, or to change places. */
+export function renameAsAsked(from: number, oldName: CString, to: number, newName: CString, flags = 0): Status {
+  return renameAt(from, oldName, to, newName, flags);
+}
+
+/** The unlink that a caller asked for: whatever has the name is meant to go. */
+export function unlinkAsAsked(directory: number, name: CString): Status {
+  return unlinkAt(directory, name);
+}
+
+/** Unlinks what we made ourselves, under a reserved name or in a reserved directory, and nobody has been shown. */
+export function unlinkOwn(directory: number, name: CString): Status {
+  return unlinkAt(directory, name);
+}
+
+/** It can lose no data, since the filesystem refuses unless the directory is empty. */
+export function removeEmptyDirectory(directory: number, name: CString): Status {
+  return rmdirAt(directory, name);
+}
+
+/** Puts a durable file of our own in the place of the examined one. ESTALE if that is another, or has been written. */
+export function replaceExamined(from: number, oldName: CString, to: number, name: CString, examined: Stat): Status {
+  const now = statAfresh(to, name);
+  if (typeof now === "number") return now;
+  return isSameFile(now, examined) && isUnwritten(now, examined) ? renameAt(from, oldName, to, name) : -ESTALE;
+}
+
+/**
+ * Removes the examined copy because another stays, which must be durable by now.
+ *
+ * @param otherStays Asked while the copy is set aside. It must look by path, as {@link isStillThere} does.
+ * @param tag Lets a caller who keeps a journal find the {@link Aside} again after a crash.
+ * @returns ESTALE, with the copy under its name, if it is not as examined or if the other went with it.
+ */
+export function dropCopy(
+  directory: number,
+  name: CString,
+  examined: Stat,
+  otherStays: () => boolean,
+  tag: number = newTag(),
+): Status {
+  const before = statAfresh(directory, name);
+  if (typeof before === "number") return before;
+  if (!isSameFile(before, examined) || !isUnwritten(before, examined)) return -ESTALE;
+  const aside = new Aside(directory, name, tag);
+  let status = aside.take();
+  if (status < 0) return status;
+  // Some filesystems make a file's number from its path, so only its contents can be compared now.
+  const taken = aside.stat();
+  status = typeof taken !== "number" && isUnwritten(taken, examined) && otherStays() ? aside.discard() : -ESTALE;
+  return status < 0 ? aside.putBack() || status : 0;
+}
+
+/** A number that tells one operation's {@link Aside} from another's. */
+export function newTag(): number {
+  return Math.random() * 2 ** 31 | 0;
+}
+
+/**
+ * The reserved place of one name, in the same directory: `.mergerfs.aside1.TAG.NAME`, or where that would be too long,
+ * `.mergerfs.aside1.TAG/NAME`. It keeps no state, so the same three values find it again after a crash.
+ */
+export class Aside {
+  readonly #name: CString;
+  readonly #holder: CString;
+  readonly #beside: CString;
+
+  constructor(private readonly directory: number, name: CString, tag: number) {
+    const text = decodeName(name.subarray(0, name.indexOf(0)));
+    const holder = ASIDE_PREFIX + (tag >>> 0).toString(16).padStart(TAG_DIGITS, "0");
+    this.#name = cString(text);
+    this.#holder = cString(holder);
+    this.#beside = cString(`${holder}.${text}`);
+  }
+
+  /** The tag in a directory entry, and the name unless the entry is a directory that holds it. Null for any other. */
+  static parse(entry: string): { tag: number; name?: string } | null {
+    const match = entry.startsWith(ASIDE_PREFIX) &&
+      entry.slice(ASIDE_PREFIX.length).match(/^([0-9a-f]{8})(?:\.(.+))?$/s);
+    return match ? { tag: parseInt(match[1], 16) | 0, name: match[2] } : null;
+  }
+
+  /** Moves what has the name here. */
+  take(): Status {
+    return this.#fill((directory, name) => renameIfFree(this.directory, this.#name, directory, name));
+  }
+
+  /** Gives the open file that has the name a second one here, so that it can be replaced and still be put back. */
+  link(fd: number): Status {
+    return this.#fill((directory, name) => linkTo(fd, directory, name));
+  }
+
+  stat(): Stat | Failure {
+    return this.#use(statAfresh);
+  }
+
+  /** An O_PATH descriptor of what is here, for the caller to close. */
+  open(): number {
+    return this.#use((directory, name) => openAt(directory, name, O_PATH | O_NOFOLLOW));
+  }
+
+  /** Gives it its name again, or another. It replaces nothing, and succeeds if nothing is here. */
+  putBack(name: CString = this.#name): Status {
+    const status = this.#use((directory, own) => {
+      const moved = renameIfFree(directory, own, this.directory, name);
+      if (moved !== -EEXIST) return moved;
+      const [here, there] = [statAfresh(directory, own), statAfresh(this.directory, name)];
+      if (typeof here === "number") return here;
+      return typeof there !== "number" && isSameFile(here, there) ? unlinkAt(directory, own) : moved;
+    });
+    return status === -ENOENT ? 0 : status;
+  }
+
+  /** Removes it for good, unless it is a directory with something in it. Succeeds if nothing is here. */
+  discard(): Status {
+    const status = this.#use((directory, name) => {
+      const stat = statAt(directory, name);
+      return typeof stat === "number" ? stat : (stat.isDirectory ? rmdirAt : unlinkAt)(directory, name);
+    });
+    return status === -ENOENT ? 0 : status;
+  }
+
+  #fill(act: (directory: number, name: CString) => Status): Status {
+    const status = this.#fitsBeside ? act(this.directory, this.#beside) : -ENAMETOOLONG;
+    if (status !== -ENAMETOOLONG) return status;
+    return mkdirAt(this.directory, this.#holder, 0o700) || this.#inHolder(act);
+  }
+
+  #use<T>(act: (directory: number, name: CString) => T | Failure): T | Failure {
+    const result = this.#fitsBeside ? act(this.directory, this.#beside) : -ENOENT;
+    return result === -ENOENT || result === -ENAMETOOLONG ? this.#inHolder(act) : result;
+  }
+
+  get #fitsBeside(): boolean {
+    return this.#beside.indexOf(0) <= NAME_MAX;
+  }
+
+  #inHolder<T>(act: (directory: number, name: CString) => T | Failure): T | Failure {
+    const holder = openAt(this.directory, this.#holder, O_PATH | O_DIRECTORY | O_NOFOLLOW);
+    if (holder < 0) return holder;
+    const result = act(holder, this.#name);
+    close(holder);
+    rmdirAt(this.directory, this.#holder);
+    return result;
+  }
+}

@@ -1,0 +1,87 @@
+/** Settles what a crash or a power cut left set aside, without knowing how far its operation had come. */
+import { cString, encodeName } from "../../ffi/bytes.ts";
+import { NAME_MAX, O_DIRECTORY, O_NOFOLLOW, O_PATH } from "../../ffi/constants.ts";
+import { EINVAL, EIO, ENOENT, type Failure } from "../../ffi/errno.ts";
+import { openAt } from "../../ffi/files.ts";
+import { statOf } from "../../ffi/stat.ts";
+import type { Branch } from "../branches/branch.ts";
+import { PoolPath } from "../branches/path.ts";
+import { sameContents } from "./compare.ts";
+import { Copy } from "./copy.ts";
+import { Aside, isStillThere, makeDurable, removeEmptyDirectory } from "./destroy.ts";
+import { checkEmpty, namesIn } from "./entries.ts";
+import { locateDirectory } from "./locate.ts";
+import type { Pool } from "./pool.ts";
+import { find } from "./search.ts";
+
+/** What became of a leftover, and the path that it has or had. */
+export interface Settled {
+  readonly outcome: "put back" | "removed" | "recovered";
+  readonly path: string;
+}
+
+/** Whether the last name of a path is one that {@link settleLeftover} takes. */
+export function isLeftover(path: string): boolean {
+  return Aside.parse(path.slice(path.lastIndexOf("/") + 1)) !== null;
+}
+
+/**
+ * Puts a leftover back if the pool lacks its name, and removes it if the pool shows the same there. Any other becomes
+ * `NAME.recovered-TAG`: it may be the only copy of something, and it must not hide a newer file.
+ */
+export function settleLeftover(pool: Pool, branch: Branch, leftover: PoolPath): Settled | Failure {
+  const mark = pool.opened.mark;
+  const result = pool.isPartial ? -EIO : settle(pool, branch, leftover);
+  pool.opened.closeFrom(mark);
+  return result;
+}
+
+function settle(pool: Pool, branch: Branch, leftover: PoolPath): Settled | Failure {
+  const text = String(leftover);
+  const parent = text.slice(0, text.lastIndexOf("/") + 1);
+  const parsed = Aside.parse(text.slice(parent.length));
+  if (!parsed) return -EINVAL;
+  const directory = locateDirectory(pool, branch, leftover, leftover.parentEnd());
+  if (typeof directory === "number") return directory;
+  let { name } = parsed;
+  if (name === undefined) {
+    const holder = pool.opened.own(openAt(directory.fd, leftover.name(), O_PATH | O_DIRECTORY | O_NOFOLLOW));
+    const names = holder < 0 ? holder : namesIn(holder, 1);
+    if (typeof names === "number") return names;
+    if (names.length === 0) {
+      return removeEmptyDirectory(directory.fd, leftover.name()) || { outcome: "removed", path: text };
+    }
+    name = names[0];
+  }
+
+  const aside = new Aside(directory.fd, cString(name), parsed.tag);
+  const fd = pool.opened.own(aside.open());
+  const stat = fd < 0 ? fd : statOf(fd);
+  if (typeof stat === "number") return stat;
+  const path = parent + name;
+  pool.faulted = null;
+  const shown = find(pool, "getattr", PoolPath.of(path));
+  if (pool.faulted) return -EIO;
+  branch.enter();
+  if (shown === -ENOENT) return aside.putBack() || { outcome: "put back", path };
+  if (typeof shown === "number") return shown;
+  if (isSpare(pool, new Copy(branch, fd, stat), shown, PoolPath.of(path))) {
+    return aside.discard() || { outcome: "removed", path };
+  }
+  const recovered = withSuffix(name, `.recovered-${(parsed.tag >>> 0).toString(16)}`);
+  return aside.putBack(cString(recovered)) || { outcome: "recovered", path: parent + recovered };
+}
+
+function isSpare(pool: Pool, leftover: Copy, shown: Copy, path: PoolPath): boolean {
+  if (leftover.stat.isDirectory) return checkEmpty(leftover.fd) === 0;
+  if (shown.followed || sameContents(leftover, shown) !== true) return false;
+  const home = locateDirectory(pool, shown.branch, path, path.parentEnd());
+  if (typeof home === "number" || (shown.stat.isFile && makeDurable(shown.fd) < 0)) return false;
+  return makeDurable(home.fd) === 0 && isStillThere(shown.branch, path, shown.stat);
+}
+
+function withSuffix(name: string, suffix: string): string {
+  const letters = [...name];
+  while (encodeName(letters.join("") + suffix).length > NAME_MAX) letters.pop();
+  return letters.join("") + suffix;
+}
