@@ -24,6 +24,7 @@ export const statx = {
   stx_rdev_minor: 132,
   stx_dev_major: 136,
   stx_dev_minor: 140,
+  stx_mnt_id: 144,
   sizeof: 256,
 } as const;
 
@@ -45,6 +46,7 @@ export const statfs = {
 
 export const STATX_BASIC_STATS = 0x7ff;
 export const STATX_BTIME = 0x800;
+export const STATX_MNT_ID = 0x1000;
 export const STATX_ATTR_IMMUTABLE = 0x10;
 export const STATX_ATTR_APPEND = 0x20;
 export const STATX_ATTR_NODUMP = 0x40;
@@ -53,6 +55,7 @@ export const ST_RDONLY = 1;
 const scratch = allocate(statx.sizeof);
 const words = new Int32Array(scratch.buffer);
 const EMPTY = allocate(1);
+const WANTED = STATX_BASIC_STATS | STATX_BTIME | STATX_MNT_ID;
 const TWO_TO_32 = 2 ** 32;
 
 function word(offset: number): number {
@@ -79,6 +82,8 @@ export class Stat {
   uid = 0;
   gid = 0;
   dev = 0;
+  /** The mount that the file was reached through, as /proc/self/mountinfo numbers it. 0 before Linux 5.8. */
+  mountId = 0;
   rdev = 0;
   inoLow = 0;
   inoHigh = 0;
@@ -127,7 +132,7 @@ export class Stat {
 }
 
 function statWith(directory: number, name: CString, flags: number): Stat | Failure {
-  const status = checked(libc.statx(directory, name, flags, STATX_BASIC_STATS | STATX_BTIME, scratch), errno[0]);
+  const status = checked(libc.statx(directory, name, flags, WANTED, scratch), errno[0]);
   if (status < 0) return status;
   const stat = new Stat();
   stat.mode = word(statx.stx_mode) & 0xffff;
@@ -137,6 +142,7 @@ function statWith(directory: number, name: CString, flags: number): Stat | Failu
   stat.gid = word(statx.stx_gid);
   stat.dev = device(word(statx.stx_dev_major), word(statx.stx_dev_minor));
   stat.rdev = device(word(statx.stx_rdev_major), word(statx.stx_rdev_minor));
+  stat.mountId = word(statx.stx_mnt_id);
   stat.inoLow = word(statx.stx_ino);
   stat.inoHigh = word(statx.stx_ino + 4);
   if (word(statx.stx_mask) & STATX_BTIME) stat.birth = (word(statx.stx_btime) << 20) ^ word(statx.stx_btime + 8);

@@ -7,13 +7,15 @@ import {
   RESOLVE_NO_MAGICLINKS,
   RESOLVE_NO_SYMLINKS,
 } from "../../ffi/constants.ts";
-import { ELOOP, type Failure } from "../../ffi/errno.ts";
+import { EIO, ELOOP, ENOENT, type Failure } from "../../ffi/errno.ts";
 import { close, openResolving } from "../../ffi/files.ts";
-import { type Space, spaceAt, statAt } from "../../ffi/stat.ts";
+import { type Space, spaceAt, type Stat, statAt } from "../../ffi/stat.ts";
 import { readAttribute } from "../../ffi/xattr.ts";
 import type { BranchMode, BranchSpec } from "../config/settings.ts";
 import type { CallMonitor, Health } from "./health.ts";
+import { currentMounts, type MountTable, rereadMounts } from "./mounts.ts";
 import { type PoolPath, SLASH } from "./path.ts";
+import { Presence } from "./presence.ts";
 
 /** A filesystem can refuse writes without saying that it is read-only. It is tried again after this long. */
 const MARK_SECONDS = 60;
@@ -40,6 +42,7 @@ export class Branch {
   readonly #fullPath = allocate(PATH_MAX);
   readonly #prefixLength: number;
   readonly #surroundings: BranchSurroundings;
+  readonly #presence: Presence;
   /** The branch's own path leads through a symlink, which is the administrator's and may be followed. */
   #behindSymlink = false;
 
@@ -54,6 +57,7 @@ export class Branch {
     this.mode = spec.mode;
     this.minFreeSpace = spec.minFreeSpace ?? poolMinFreeSpace;
     this.#surroundings = surroundings;
+    this.#presence = new Presence(spec.path, health, (message) => surroundings.log.info(message));
     this.#root = cString(`${spec.path}/.`);
     this.#prefixLength = this.#root.length - 2;
     this.#fullPath.set(this.#root.subarray(0, Math.min(this.#prefixLength, PATH_MAX)));
@@ -68,6 +72,7 @@ export class Branch {
 
   /** Opens `path`, or its ancestor at `end`. A symlink on the way gives ELOOP: users make those, and we are root. */
   open(path: PoolPath, end: number, flags: number): number {
+    if (this.isStillAbsent()) return -ENOENT;
     this.enter();
     const direct = !this.#behindSymlink && this.#prefixLength + end + 2 <= PATH_MAX;
     if (direct) {
@@ -87,18 +92,74 @@ export class Branch {
 
   /** The branch's directory, with O_PATH. */
   openRoot(): number {
+    if (this.isStillAbsent()) return -ENOENT;
     this.enter();
     return openResolving(AT_FDCWD, this.#root, O_PATH | O_DIRECTORY, 0);
   }
 
   space(): Space | Failure {
+    if (this.isStillAbsent()) return -ENOENT;
     this.enter();
     return spaceAt(this.#root);
   }
 
+  /**
+   * Whether the branch's disk is not mounted: its path was under a mount point while the pool ran, or is under one in
+   * /etc/fstab, and that is bare now. An absent branch answers ENOENT to everything, which must not be read as empty.
+   */
+  isAbsent(): boolean {
+    if (this.#presence.look()) return true;
+    if (this.#presence.mount?.type !== "autofs" || this.health.stalled) return false;
+    return typeof this.space() === "number" || this.#presence.look();
+  }
+
+  /** {@link isAbsent} with no system call for a branch that was there at the last look. */
+  isStillAbsent(): boolean {
+    return (this.health.absent || this.#presence.absent) && this.#presence.look();
+  }
+
+  /** Takes note of the mounts as they are now. It asks nothing of a branch that might not answer. */
+  look(table: MountTable = currentMounts()): void {
+    this.#presence.look(table);
+  }
+
+  /** Whether a file that was found by way of the branch's path is the branch's, and not one that its disk had hidden. */
+  holds(stat: Stat): boolean {
+    return stat.mountId === this.#presence.mount?.id || !this.#presence.look();
+  }
+
+  /** Where the branch's disk is mounted, or should be. */
+  get mountPoint(): string {
+    this.look();
+    return this.#presence.mountPoint;
+  }
+
+  /** For a command's own pool, which has not seen what the daemon has. */
+  expectMountOn(mountPoint: string): void {
+    this.#presence.expect(mountPoint);
+  }
+
+  /** The same for branches that share their space, through bind mounts and btrfs subvolumes too. Null while absent. */
+  disk(): string | null {
+    return this.isAbsent() ? null : this.#presence.mount?.disk ?? "root";
+  }
+
+  /** Whether the filesystem was shut down or has stopped after an error. Neither shows in its flags. */
+  hasStopped(): boolean {
+    this.look(rereadMounts());
+    const { mount } = this.#presence;
+    if (mount?.type !== "xfs") return mount?.stopped ?? false;
+    this.enter();
+    return statAt(AT_FDCWD, this.#root) === -EIO;
+  }
+
   /** Whether what is on the branch may be changed. */
   isWritable(): boolean {
-    if (this.mode === "RO") return false;
+    if (this.mode === "RO" || this.isStillAbsent()) return false;
+    if (this.#presence.mount?.stopped) {
+      this.look();
+      if (this.#presence.mount?.stopped) return false;
+    }
     return this.health.markedReadOnlyAt === 0 || this.#recovered();
   }
 
@@ -112,6 +173,7 @@ export class Branch {
 
   /** Whether this is only the empty place where the branch's disk should be mounted. */
   isPlaceholder(): boolean {
+    if (this.isAbsent()) return true;
     this.enter();
     if (typeof readAttribute(this.path, "user.mergerfs.branch_mounts_here") !== "number") return true;
     if (typeof statAt(AT_FDCWD, cString(`${this.path}/.mergerfs.branch_mounts_here`)) !== "number") return true;
@@ -124,6 +186,10 @@ export class Branch {
     if (typeof space === "number" || space.readOnly) return false;
     const remounted = mountState(space) !== this.health.markedFilesystem;
     if (!remounted && Math.abs(Date.now() / 1000 - this.health.markedReadOnlyAt) < MARK_SECONDS) return false;
+    if (this.hasStopped()) {
+      this.health.markReadOnly(mountState(space));
+      return false;
+    }
     if (this.health.clearMark()) this.#surroundings.log.info(`branch ${this.path} is ${this.mode} again`);
     return true;
   }

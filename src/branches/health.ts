@@ -3,12 +3,21 @@
 /** A branch keeps its id until unmount, even if it leaves the list: its open files still refer to it. */
 export const MAX_BRANCH_IDS = 4096;
 
-const STALLED = 0;
-const SLOW = 1;
+/** The STALLED and ABSENT bits, and above them the mount key. */
+const STATE = 0;
+/** The SLOW bit, and above it the count of errors. */
+const TROUBLE = 1;
 const MARKED_AT = 2;
 const MARKED_FILESYSTEM = 3;
 const WORDS_EACH = 4;
 
+const STALLED = 1;
+const ABSENT = 2;
+const MOUNT_KEY_SHIFT = 4;
+const SLOW = 1;
+const ERRORS_SHIFT = 1;
+
+export const MOUNT_KEY_MASK = 0x3ffffff;
 export const HEALTH_WORDS = MAX_BRANCH_IDS * WORDS_EACH;
 
 /** Told of every call on a branch, so that somebody else can notice one that does not return. */
@@ -31,20 +40,52 @@ export class Health {
 
   /** A call has been out for longer than `branch-timeout`, and the branch is left out until it returns. */
   get stalled(): boolean {
-    return this.#words[this.#base + STALLED] !== 0;
+    return (this.#words[this.#base + STATE] & STALLED) !== 0;
   }
 
   set stalled(value: boolean) {
-    this.#words[this.#base + STALLED] = Number(value);
+    this.#setBit(STATE, STALLED, value);
   }
 
   /** A call has been out for long enough that a question about the pool should not join it. */
   get slow(): boolean {
-    return this.#words[this.#base + SLOW] !== 0;
+    return (this.#words[this.#base + TROUBLE] & SLOW) !== 0;
   }
 
   set slow(value: boolean) {
-    this.#words[this.#base + SLOW] = Number(value);
+    this.#setBit(TROUBLE, SLOW, value);
+  }
+
+  /** The disk was not mounted when somebody last looked. `Branch.isAbsent` looks now. */
+  get absent(): boolean {
+    return (this.#words[this.#base + STATE] & ABSENT) !== 0;
+  }
+
+  /** Returns whether this is news. */
+  setAbsent(value: boolean): boolean {
+    return this.#setBit(STATE, ABSENT, value);
+  }
+
+  /** Stands for the mount point that the branch was last seen under, or is 0. */
+  get mountKey(): number {
+    return this.#words[this.#base + STATE] >> MOUNT_KEY_SHIFT;
+  }
+
+  set mountKey(key: number) {
+    for (const at = this.#base + STATE;;) {
+      const old = this.#words[at];
+      const changed = (old & (STALLED | ABSENT)) | (key << MOUNT_KEY_SHIFT);
+      if (Atomics.compareExchange(this.#words, at, old, changed) === old) return;
+    }
+  }
+
+  /** How many calls have failed through the branch's fault since the pool was mounted. */
+  get errors(): number {
+    return this.#words[this.#base + TROUBLE] >>> ERRORS_SHIFT;
+  }
+
+  countError(): void {
+    Atomics.add(this.#words, this.#base + TROUBLE, 1 << ERRORS_SHIFT);
   }
 
   /** When the branch answered EROFS, in seconds since 1970, or 0. */
@@ -65,5 +106,12 @@ export class Health {
   /** Returns whether there was a mark. */
   clearMark(): boolean {
     return Atomics.exchange(this.#words, this.#base + MARKED_AT, 0) !== 0;
+  }
+
+  /** Returns whether the bit changed. */
+  #setBit(word: number, bit: number, value: boolean): boolean {
+    const at = this.#base + word;
+    const old = value ? Atomics.or(this.#words, at, bit) : Atomics.and(this.#words, at, ~bit);
+    return (old & bit) !== 0 !== value;
   }
 }

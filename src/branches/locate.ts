@@ -1,7 +1,7 @@
 /** Following a path to where it leads, without ever stepping into the pool. */
 
 /** The kernel's own limit. */
-const MAXSYMLINKS = 40;
+export const MAXSYMLINKS = 40;
 
 /** Where a path leads. */
 export interface Location {

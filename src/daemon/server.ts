@@ -11,6 +11,7 @@ import { adoptDescriptor, takeOver } from "../fuse/takeover.ts";
 import { Crew } from "./crew.ts";
 import { SAY, type ServerStart } from "./handover.ts";
 import { DaemonLog } from "./log.ts";
+import { watchMounts } from "./mount_watch.ts";
 import { handleSignals, settleIn } from "./process_setup.ts";
 import { openState, storeFailure } from "./state_file.ts";
 import { Watchdog } from "./watchdog.ts";
@@ -30,6 +31,7 @@ export async function runServer(start: ServerStart): Promise<void> {
     new Futex(tables.words, HEADER.lifeline).clearAtExit();
     settleIn(tables);
     const unfinished = takeOver(tables, new Device(device));
+    watchMounts(tables, log).catch(die);
     const crew = new Crew(tables, start, log, die);
     crew.start(unfinished);
     handleSignals(() => send(channel, SAY.end) < 0 && exitNow(0), () => {});

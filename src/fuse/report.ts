@@ -19,6 +19,12 @@ export interface BranchReport {
   readonly mode: BranchMode;
   /** `slow`: a call has been out for a while. `stalled`: for longer than `branch-timeout`. */
   readonly health: "ok" | "slow" | "stalled" | "read-only";
+  /** Where its disk is mounted, or should be. An older daemon gives none of these three. */
+  readonly mountPoint?: string;
+  /** Nothing is mounted there. */
+  readonly absent?: boolean;
+  /** Calls that have failed through the branch's fault since the pool was mounted. */
+  readonly errors?: number;
 }
 
 export interface PoolReport {

@@ -29,6 +29,8 @@ export type Refusal = keyof typeof FAILURES;
 export interface Survey {
   readonly branches: readonly Branch[];
   readonly spaces: SpaceCache;
+  /** Lets each branch notice that its disk has come or gone, for one system call in all. */
+  lookAtMounts(): void;
   /** The directory at `end` of `path`, if the branch has it. */
   directoryOn(branch: Branch, path: PoolPath, end: number): Stat | null;
 }
@@ -57,6 +59,7 @@ interface Place extends Candidate {
 export function admit(branch: Branch, spaces: SpaceCache, bytes = 0): Space | Refusal {
   if (branch.mode !== "RW") return branch.mode === "RO" ? "mode RO" : "mode NC";
   if (branch.health.stalled) return "stalled";
+  if (branch.isStillAbsent()) return "disk not mounted";
   if (!branch.isWritable()) return "read-only";
   const space = spaces.spaceOf(branch);
   if (typeof space === "number") return "unavailable";
@@ -71,6 +74,7 @@ export function admit(branch: Branch, spaces: SpaceCache, bytes = 0): Space | Re
 export function place(survey: Survey, policy: Policy, path: PoolPath, demands: Demands = NO_DEMANDS): Placement {
   const refusals: (Refusal | null)[] = [];
   if (policy.among === "no branch") return { chosen: [], status: -EROFS, refusals };
+  survey.lookAtMounts();
   for (let end = path.parentEnd();; end = path.parentEnd(end)) {
     const places: Place[] = [];
     for (let i = 0; i < survey.branches.length; i++) {
@@ -97,6 +101,7 @@ function consider(
 ): Place | Refusal {
   if (demands.ruledOut.includes(branch)) return "ruled out";
   if (branch.health.stalled) return "stalled";
+  if (branch.isStillAbsent()) return "disk not mounted";
   let directory: Stat | null = null;
   if (policy.among !== "any branch") {
     directory = survey.directoryOn(branch, path, end);

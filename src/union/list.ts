@@ -30,6 +30,7 @@ const records = allocate(64 * 1024);
 /** One branch's part of a listing, which any thread may fetch. The caller closes what it returns. */
 export function fetchPart(pool: Pool, branch: Branch, path: PoolPath, readAhead: boolean): number {
   if (branch.health.stalled) return -ENOENT;
+  branch.look();
   const mark = pool.opened.mark;
   const copy = locateDirectory(pool, branch, path, path.length);
   const fd = typeof copy === "number"
@@ -66,6 +67,7 @@ export interface FetchedParts {
 /** Fills `into` with each name from the first branch that has it. A failing branch is passed over. */
 export function list(pool: Pool, path: PoolPath, numbers: InodeNumbers, into: Listing, fetched?: FetchedParts): Status {
   into.clear();
+  if (pool.failsForAbsence) return -EIO;
   const unsettled: number[] = [];
   addDots(pool, path, numbers, into);
   numbers.enter(path);

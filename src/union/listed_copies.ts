@@ -28,7 +28,7 @@ export class ListedCopies {
     if (directory >= 0) {
       branch.enter();
       const stat = statAt(directory, path.name());
-      return typeof stat === "number" ? null : new Copy(branch, -1, stat);
+      return typeof stat === "number" || !branch.holds(stat) ? null : new Copy(branch, -1, stat);
     }
     const mark = pool.opened.mark;
     const copy = find(pool, "getattr", path);

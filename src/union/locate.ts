@@ -97,7 +97,8 @@ function sameOwnerAndMode(a: Stat, b: Stat): boolean {
 function copyOf(pool: Pool, branch: Branch, fd: number): Copy | Failure {
   if (fd < 0) return fd;
   const stat = statOf(pool.opened.own(fd));
-  return typeof stat === "number" ? stat : new Copy(branch, fd, stat);
+  if (typeof stat === "number") return stat;
+  return branch.holds(stat) ? new Copy(branch, fd, stat) : -ENOENT;
 }
 
 /** A symlink may lead anywhere, so the caller's own rights must take us there. */

@@ -1,9 +1,10 @@
 import { O_DIRECTORY, O_PATH } from "../../ffi/constants.ts";
-import { describeErrno, type Failure } from "../../ffi/errno.ts";
+import { describeErrno, EIO, type Failure } from "../../ffi/errno.ts";
 import { close } from "../../ffi/files.ts";
 import { type Stat, statOf } from "../../ffi/stat.ts";
 import { Branch, type BranchSurroundings } from "../branches/branch.ts";
 import { type CallMonitor, Health, HEALTH_WORDS } from "../branches/health.ts";
+import { currentMounts } from "../branches/mounts.ts";
 import type { PoolPath } from "../branches/path.ts";
 import { PathCache } from "../cache/path_cache.ts";
 import { SpaceCache } from "../cache/space.ts";
@@ -76,6 +77,19 @@ export class Pool implements Survey {
     this.log = surroundings.log;
     this.monitor = surroundings.monitor;
     this.#pathEpoch = surroundings.pathEpoch;
+    // Removing a branch and adding it again is how one says that it is a plain directory now.
+    for (const branch of this.#byId) if (!this.branches.includes(branch)) branch.health.mountKey = 0;
+    this.lookAtMounts();
+  }
+
+  lookAtMounts(): void {
+    const table = currentMounts();
+    for (let i = 0; i < this.branches.length; i++) this.branches[i].look(table);
+  }
+
+  /** Whether `branch-absent=error` forbids saying, just now, that a name is missing or that a listing is whole. */
+  get failsForAbsence(): boolean {
+    return this.settings.branchAbsent === "error" && this.branches.some((branch) => branch.isAbsent());
   }
 
   policy(name: FunctionName): Policy {
@@ -119,6 +133,8 @@ export class Pool implements Survey {
   /** Logs a branch's failure, which the operation then works around. */
   reportFault(branch: Branch, failure: Failure): void {
     this.faulted = branch;
+    branch.health.countError();
+    if (failure === -EIO && branch.health.markedReadOnlyAt === 0 && branch.hasStopped()) branch.markReadOnly();
     this.log.warn(`branch ${branch.path} fails (${describeErrno(failure)}): the other branches carry on`);
   }
 
@@ -127,6 +143,6 @@ export class Pool implements Survey {
     if (fd < 0) return null;
     const stat = statOf(fd);
     close(fd);
-    return typeof stat === "number" ? null : stat;
+    return typeof stat === "number" || !branch.holds(stat) ? null : stat;
   }
 }

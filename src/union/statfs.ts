@@ -2,6 +2,7 @@
 import { NAME_MAX } from "../../ffi/constants.ts";
 import type { Failure } from "../../ffi/errno.ts";
 import type { Space } from "../../ffi/stat.ts";
+import { diskOf } from "../branches/mounts.ts";
 import type { PoolPath } from "../branches/path.ts";
 import { isExhaustion } from "../errors/kinds.ts";
 import { examine } from "./locate.ts";
@@ -18,18 +19,19 @@ export interface Totals {
   nameMax: number;
 }
 
-/** Adds the branches up, each device once. Under `statfs=full`, only those that have `path` count. */
+/** Adds the branches up, each disk once. Under `statfs=full`, only those that have `path` count. */
 export function totalsOf(pool: Pool, path: PoolPath): Totals | Failure {
   const { statfs, statfsIgnore } = pool.settings;
-  const devices = new Map<number, { space: Space; offersSpace: boolean }>();
+  const devices = new Map<string, { space: Space; offersSpace: boolean }>();
   for (const branch of pool.branches) {
     if (branch.health.stalled) continue;
     const copy = examine(pool, branch, path, statfs === "full" ? path.length : 0);
     if (typeof copy === "number" && isExhaustion(copy)) return copy;
     if (typeof copy === "number" || !copy.space) continue;
     const ignored = statfsIgnore !== "none" && (!copy.isWritable() || (statfsIgnore === "nc" && branch.mode === "NC"));
-    const offersSpace = !ignored || devices.get(copy.stat.dev)?.offersSpace === true;
-    devices.set(copy.stat.dev, { space: copy.space, offersSpace });
+    const disk = diskOf(copy.stat);
+    const offersSpace = !ignored || devices.get(disk)?.offersSpace === true;
+    devices.set(disk, { space: copy.space, offersSpace });
   }
 
   const totals = { blockSize: 0, total: 0, free: 0, available: 0, inodes: 0, freeInodes: 0, nameMax: NAME_MAX };

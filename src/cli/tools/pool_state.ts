@@ -39,6 +39,7 @@ export async function stateOf(mountpoint: string): Promise<PoolState> {
       settings.minFreeSpace;
     const known = { ...branch, minFreeSpace, takesNewFiles: false, space: null };
     if (branch.health === "stalled") return { ...known, error: "no answer" };
+    if (branch.absent) return { ...known, health: "unavailable", error: "disk not mounted" };
     const reply = replies[index] ?? readAttribute(control, keyOf(branch));
     if (reply === -ETIMEDOUT) return { ...known, health: "slow", error: "no answer" };
     if (typeof reply === "number") return { ...known, health: "unavailable", error: describeErrno(reply) };

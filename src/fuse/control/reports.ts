@@ -30,14 +30,17 @@ export function reportPool({ tables: { words }, pool, nodes, handles }: Context)
   };
 }
 
-function reportBranch({ id, path, mode, health }: Branch): BranchReport {
-  if (health.stalled || health.slow) return { id, path, mode, health: health.stalled ? "stalled" : "slow" };
-  return { id, path, mode, health: health.markedReadOnlyAt !== 0 ? "read-only" : "ok" };
+function reportBranch(branch: Branch): BranchReport {
+  const { id, path, mode, health, mountPoint } = branch;
+  const known = { id, path, mode, mountPoint, absent: branch.isStillAbsent(), errors: health.errors };
+  if (health.stalled || health.slow) return { ...known, health: health.stalled ? "stalled" : "slow" };
+  return { ...known, health: health.markedReadOnlyAt !== 0 ? "read-only" : "ok" };
 }
 
 export function reportSpace({ pool, slot }: Context, branch: Branch): SpaceReport | Failure {
   if (branch.health.slow || branch.health.stalled) return -ETIMEDOUT;
   slot.set(SLOT.phase, PHASE.urgent);
+  if (branch.hasStopped()) branch.markReadOnly();
   const space = branch.space();
   if (typeof space === "number") return space;
   pool.spaces.clear();

@@ -67,6 +67,7 @@ function openCopyAtName(c: Context): Copy | null {
 
 function replyMissing(c: Context): number {
   const { pool, reply } = c;
+  if (pool.failsForAbsence) return -EIO;
   if (pool.faulted !== null || pool.isPartial) {
     return c.locked(() => {
         const node = c.links.child(c.request.node, c.name);
