@@ -52,10 +52,14 @@ export const STATX_ATTR_APPEND = 0x20;
 export const STATX_ATTR_NODUMP = 0x40;
 export const ST_RDONLY = 1;
 
+/** Only the headers of Linux 6.10 and later have these two, so subvolumes_test.ts is what checks them. */
+const STATX_SUBVOL = 0x8000;
+const STX_SUBVOL = 160;
+
 const scratch = allocate(statx.sizeof);
 const words = new Int32Array(scratch.buffer);
 const EMPTY = allocate(1);
-const WANTED = STATX_BASIC_STATS | STATX_BTIME | STATX_MNT_ID;
+const WANTED = STATX_BASIC_STATS | STATX_BTIME | STATX_MNT_ID | STATX_SUBVOL;
 const TWO_TO_32 = 2 ** 32;
 
 function word(offset: number): number {
@@ -84,6 +88,8 @@ export class Stat {
   dev = 0;
   /** The mount that the file was reached through, as /proc/self/mountinfo numbers it. 0 before Linux 5.8. */
   mountId = 0;
+  /** The low half of its id, on btrfs and bcachefs since Linux 6.10. Otherwise 0. */
+  subvolume = 0;
   rdev = 0;
   inoLow = 0;
   inoHigh = 0;
@@ -143,6 +149,7 @@ function statWith(directory: number, name: CString, flags: number): Stat | Failu
   stat.dev = device(word(statx.stx_dev_major), word(statx.stx_dev_minor));
   stat.rdev = device(word(statx.stx_rdev_major), word(statx.stx_rdev_minor));
   stat.mountId = word(statx.stx_mnt_id);
+  stat.subvolume = word(STX_SUBVOL);
   stat.inoLow = word(statx.stx_ino);
   stat.inoHigh = word(statx.stx_ino + 4);
   if (word(statx.stx_mask) & STATX_BTIME) stat.birth = (word(statx.stx_btime) << 20) ^ word(statx.stx_btime + 8);

@@ -3,15 +3,19 @@
 import { cString } from "../../ffi/bytes.ts";
 import { spaceAt } from "../../ffi/stat.ts";
 import { quote } from "../config/error.ts";
-import type { Settings } from "../config/settings.ts";
+import type { BranchSpec, Settings } from "../config/settings.ts";
 import { formatSize } from "../config/size.ts";
-import { isWithin, locate } from "./locate.ts";
+import { aliasesAmong, poolsSharing } from "./aliases.ts";
+import { Health, HEALTH_WORDS } from "./health.ts";
+import { Presence } from "./presence.ts";
 
-function nested({ branches, mountpoint }: Settings): string[] {
-  const located = branches.map(({ path }) => ({ path, real: locate(path, mountpoint).real }));
-  return located.flatMap((inner) => {
-    const outer = located.find((other) => other !== inner && isWithin(inner.real, other.real));
-    return outer ? [`branch ${quote(inner.path)} is inside branch ${quote(outer.path)}, so its files show twice`] : [];
+function unmounted(paths: readonly string[]): string[] {
+  const words = new Int32Array(HEALTH_WORDS);
+  return paths.flatMap((path, id) => {
+    const presence = new Presence(path, new Health(words, id), () => {});
+    if (!presence.look()) return [];
+    return `branch ${quote(path)} is left out until a disk is mounted on ${quote(presence.mountPoint)}, as ` +
+      "/etc/fstab says: mount it, or take its line out if the branch is a plain directory";
   });
 }
 
@@ -29,5 +33,18 @@ function allFull({ branches, minFreeSpace }: Settings): string[] {
 
 /** One sentence for each likely mistake in an expanded branch list. */
 export function branchMistakes(settings: Settings): string[] {
-  return [...nested(settings), ...allFull(settings)];
+  const paths = settings.branches.map(({ path }) => path);
+  return [...aliasesAmong(paths), ...unmounted(paths), ...allFull(settings)];
+}
+
+/** What to warn of when the pool on `mountpoint` gets `branches` in place of `serving`. No branch is waited for. */
+export async function joiningMistakes(
+  branches: readonly BranchSpec[],
+  mountpoint: string,
+  serving: readonly BranchSpec[] = [],
+): Promise<string[]> {
+  const paths = branches.map(({ path }) => path);
+  const kept = paths.filter((path) => serving.some((branch) => branch.path === path));
+  const added = paths.filter((path) => !kept.includes(path));
+  return [...aliasesAmong(added, kept), ...unmounted(added), ...await poolsSharing(added, mountpoint)];
 }

@@ -16,9 +16,12 @@ import type { CallMonitor, Health } from "./health.ts";
 import { currentMounts, type MountTable, rereadMounts } from "./mounts.ts";
 import { type PoolPath, SLASH } from "./path.ts";
 import { Presence } from "./presence.ts";
+import { Volumes } from "./volumes.ts";
 
 /** A filesystem can refuse writes without saying that it is read-only. It is tried again after this long. */
 const MARK_SECONDS = 60;
+/** In place of a mount's state. It matches none, so the mark goes as soon as the filesystem works. */
+const STOPPED = 0;
 const DOT = 0x2e;
 const piece = allocate(PATH_MAX);
 
@@ -36,6 +39,7 @@ export class Branch {
   /** The branch's part in inode numbers. */
   readonly hashLow: number;
   readonly hashHigh: number;
+  readonly volumes: Volumes;
   /** The branch's path with `/.`, which makes an automounter mount it. */
   readonly #root: CString;
   /** The branch's path and a slash, then room for a path in the pool. */
@@ -59,6 +63,7 @@ export class Branch {
     this.#surroundings = surroundings;
     this.#presence = new Presence(spec.path, health, (message) => surroundings.log.info(message));
     this.#root = cString(`${spec.path}/.`);
+    this.volumes = new Volumes(this.#root, this.#presence);
     this.#prefixLength = this.#root.length - 2;
     this.#fullPath.set(this.#root.subarray(0, Math.min(this.#prefixLength, PATH_MAX)));
     this.hashLow = hashBytes(this.#root, 0, this.#prefixLength - 1, 1);
@@ -146,7 +151,12 @@ export class Branch {
 
   /** Whether the filesystem was shut down or has stopped after an error. Neither shows in its flags. */
   hasStopped(): boolean {
-    this.look(rereadMounts());
+    rereadMounts();
+    return this.#isStopped();
+  }
+
+  #isStopped(): boolean {
+    this.look();
     const { mount } = this.#presence;
     if (mount?.type !== "xfs") return mount?.stopped ?? false;
     this.enter();
@@ -156,10 +166,7 @@ export class Branch {
   /** Whether what is on the branch may be changed. */
   isWritable(): boolean {
     if (this.mode === "RO" || this.isStillAbsent()) return false;
-    if (this.#presence.mount?.stopped) {
-      this.look();
-      if (this.#presence.mount?.stopped) return false;
-    }
+    if (this.#presence.mount?.stopped && this.#isStopped()) return false;
     return this.health.markedReadOnlyAt === 0 || this.#recovered();
   }
 
@@ -167,7 +174,8 @@ export class Branch {
   markReadOnly(): void {
     if (this.health.markedReadOnlyAt !== 0) return;
     const space = this.space();
-    this.health.markReadOnly(typeof space === "number" ? 0 : mountState(space));
+    const state = typeof space === "number" ? 0 : mountState(space);
+    this.health.markReadOnly(this.hasStopped() ? STOPPED : state);
     this.#surroundings.log.warn(`branch ${this.path} is read-only: marked RO until it takes writes again`);
   }
 
@@ -184,12 +192,9 @@ export class Branch {
   #recovered(): boolean {
     const space = this.space();
     if (typeof space === "number" || space.readOnly) return false;
+    if (this.#isStopped()) return false;
     const remounted = mountState(space) !== this.health.markedFilesystem;
     if (!remounted && Math.abs(Date.now() / 1000 - this.health.markedReadOnlyAt) < MARK_SECONDS) return false;
-    if (this.hasStopped()) {
-      this.health.markReadOnly(mountState(space));
-      return false;
-    }
     if (this.health.clearMark()) this.#surroundings.log.info(`branch ${this.path} is ${this.mode} again`);
     return true;
   }

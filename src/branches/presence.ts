@@ -16,9 +16,10 @@ export class Presence {
   /** Where the branch's disk is mounted, or should be. */
   mountPoint = "/";
   absent = false;
-  #table: MountTable | undefined;
+  table: MountTable | undefined;
+  /** The branch's path with its symlinks followed. */
+  real = "";
   #key = 0;
-  #real = "";
   /** The mounts on the way to the branch when its symlinks were last followed. */
   #route = "";
 
@@ -30,7 +31,7 @@ export class Presence {
 
   /** Brings the fields up to date, and returns `absent`. */
   look(table: MountTable = currentMounts()): boolean {
-    if (table !== this.#table || this.#key !== this.health.mountKey) this.#survey(table);
+    if (table !== this.table || this.#key !== this.health.mountKey) this.#survey(table);
     if (this.absent !== this.health.absent && this.health.setAbsent(this.absent)) {
       this.announce(
         this.absent
@@ -48,13 +49,13 @@ export class Presence {
 
   #survey(table: MountTable): void {
     // Following the path may wake its disk, so mounts that come and go elsewhere are no reason to.
-    if (this.absent || this.#routeIn(table) !== this.#route) this.#real = table.resolve(this.path);
+    if (this.absent || this.#routeIn(table) !== this.#route) this.real = table.resolve(this.path);
     this.#route = this.#routeIn(table);
-    this.#table = table;
-    this.mount = table.holding(this.#real);
+    this.table = table;
+    this.mount = table.holding(this.real);
     const present = this.mount?.point ?? "/";
     const key = this.health.mountKey;
-    const missing = pathsDownTo(this.#real)
+    const missing = pathsDownTo(this.real)
       .findLast((path) => path.length > present.length && (keyOf(path) === key || table.isInFstab(path)));
     this.mountPoint = missing ?? present;
     // An automounter brings the disk back as soon as it is asked for.
@@ -64,6 +65,6 @@ export class Presence {
   }
 
   #routeIn(table: MountTable): string {
-    return [this.path, this.#real].map((path) => table.holding(path)).map((at) => `${at?.id} ${at?.disk}`).join();
+    return [this.path, this.real].map((path) => table.holding(path)).map((at) => `${at?.id} ${at?.disk}`).join();
   }
 }

@@ -8,12 +8,12 @@ import type { Tables } from "../fuse/state/tables.ts";
 import type { Log } from "../union/pool.ts";
 
 /** Looks once. A new pool does so before it is mounted, as a disk may go before the server has started. */
-export function noteMounts(tables: Tables, announce = (_message: string): void => {}, byId: Presence[] = []): void {
+export function noteMounts(tables: Tables, log: Log, byId: Presence[] = []): void {
   const { settings, knownPaths } = readPublished(tables);
   const table = currentMounts();
   for (const { path } of settings.branches) {
     const id = knownPaths.indexOf(path);
-    (byId[id] ??= new Presence(path, healthOf(tables, id), announce)).look(table);
+    (byId[id] ??= new Presence(path, healthOf(tables, id), (message) => log.info(message))).look(table);
   }
 }
 
@@ -22,5 +22,5 @@ export async function watchMounts(tables: Tables, log: Log): Promise<void> {
   const changes = new MountInfo();
   const byId: Presence[] = [];
   changes.open();
-  do noteMounts(tables, (message) => log.info(message), byId); while (await changes.untilChanged());
+  do noteMounts(tables, log, byId); while (await changes.untilChanged());
 }

@@ -10,6 +10,7 @@ import { Links } from "../fuse/state/links.ts";
 import { Nodes } from "../fuse/state/nodes.ts";
 import { packSettings, publish } from "../fuse/state/published.ts";
 import { Tables } from "../fuse/state/tables.ts";
+import { DaemonLog } from "./log.ts";
 import { noteMounts } from "./mount_watch.ts";
 
 export function createState(settings: Settings, foreground: boolean): { fd: number; tables: Tables } {
@@ -31,7 +32,7 @@ export function createState(settings: Settings, foreground: boolean): { fd: numb
     new Nodes(tables, new Links(tables)).plant();
     publish(tables, packed);
   });
-  noteMounts(tables);
+  noteMounts(tables, new DaemonLog(tables));
   return { fd, tables };
 }
 

@@ -48,7 +48,7 @@ function writeShown(c: Context, at: number, stat: Stat): void {
 function workOutNumber(c: Context, node: number, stat: Stat, branch: Branch, path: PoolPath | null): void {
   const byPath = c.numbers.usesPath(stat.isDirectory);
   if (byPath && path) c.numbers.ofPath(path);
-  else c.numbers.ofInode(branch, stat.inoLow, stat.inoHigh);
+  else c.numbers.ofFile(branch, stat);
   if (!stat.isDirectory) return;
   if (c.nodes.get(node, NODE.removed) !== 0) recallNumber(c, node);
   else if (pinsNumbers(c)) settleNumber(c, node);

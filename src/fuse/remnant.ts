@@ -67,7 +67,7 @@ export class Remnant {
     c.nodes.set(node, NODE.removed + 1, stat.uid);
     c.nodes.set(node, NODE.removed + 2, stat.gid);
     if (c.numbers.usesPath(true)) c.numbers.ofPath(this.path);
-    else c.numbers.ofInode(this.copy.branch, stat.inoLow, stat.inoHigh);
+    else c.numbers.ofFile(this.copy.branch, stat);
     retireNumber(c, node);
   }
 

@@ -1,6 +1,8 @@
 import { encodeName, hashBytes, mix } from "../../ffi/bytes.ts";
+import type { Stat } from "../../ffi/stat.ts";
 import type { Branch } from "../branches/branch.ts";
 import { type PoolPath, SLASH } from "../branches/path.ts";
+import type { Volume } from "../branches/volumes.ts";
 import type { InodeCalc } from "../config/settings.ts";
 
 /**
@@ -33,13 +35,17 @@ export class InodeNumbers {
     return isDirectory ? this.#directoriesByPath : this.filesByPath;
   }
 
-  /** From a branch's own number. It is one to one on each branch, in the 64-bit forms. */
-  ofInode(branch: Branch, low: number, high: number): void {
+  ofFile(branch: Branch, stat: Stat): void {
+    this.ofInode(branch, branch.volumes.of(stat), stat.inoLow, stat.inoHigh);
+  }
+
+  /** From a branch's own number. It is one to one on each of its volumes, in the 64-bit forms. */
+  ofInode(branch: Branch, volume: Volume, low: number, high: number): void {
     if (this.#raw) {
       this.low = low;
       this.high = high;
     } else {
-      this.#scramble(low ^ branch.hashLow, high ^ branch.hashHigh);
+      this.#scramble(low ^ branch.hashLow ^ volume.low, high ^ branch.hashHigh ^ volume.high);
     }
   }
 

@@ -1,19 +1,22 @@
 /** Merges a directory's copies into one listing. */
 import { allocate, type Bytes, cString, encodeName } from "../../ffi/bytes.ts";
 import { DT_DIR, DT_LNK, DT_REG, DT_UNKNOWN, NAME_MAX, O_DIRECTORY, O_RDONLY, SEEK_SET } from "../../ffi/constants.ts";
-import { EACCES, EIO, ENOENT, type Status } from "../../ffi/errno.ts";
+import { EACCES, EIO, ENOENT, type Failure, type Status } from "../../ffi/errno.ts";
 import { close, openAt } from "../../ffi/files.ts";
 import { dirent64, readAll, readEntries, seek, writeAll } from "../../ffi/io.ts";
 import { createMemoryFile } from "../../ffi/memory.ts";
+import type { Stat } from "../../ffi/stat.ts";
 import type { Branch } from "../branches/branch.ts";
 import type { PoolPath } from "../branches/path.ts";
+import { HOME } from "../branches/volumes.ts";
 import { isAbsence, isExhaustion } from "../errors/kinds.ts";
 import { first } from "../policies/table.ts";
 import { symlinkify } from "./appearance.ts";
+import type { Copy } from "./copy.ts";
 import { isDotName, recordLength } from "./entries.ts";
 import type { InodeNumbers } from "./inode_number.ts";
 import { ENTRY, type Listing } from "./listing.ts";
-import { locateDirectory, openToList } from "./locate.ts";
+import { locate, locateDirectory, openToList } from "./locate.ts";
 import type { Pool } from "./pool.ts";
 import { isReservedName } from "./reserved.ts";
 import { find } from "./search.ts";
@@ -76,8 +79,10 @@ export function list(pool: Pool, path: PoolPath, numbers: InodeNumbers, into: Li
   let found = false;
   for (let i = 0; i < pool.branches.length; i++) {
     const branch = pool.branches[i];
-    const part = parts[i] ?? pool.opened.own(fetchPart(pool, branch, path, false));
-    const status = part < 0 ? part : mergePart(pool, branch, part, fetched?.readAhead, path, numbers, into, unsettled);
+    const part = partOf(pool, branch, path, parts[i] ?? pool.opened.own(fetchPart(pool, branch, path, false)));
+    const status = typeof part === "number"
+      ? part
+      : mergePart(pool, part, fetched?.readAhead, path, numbers, into, unsettled);
     if (status === 0) found = true;
     else if (isExhaustion(status)) return status;
     else if (status === -EACCES) failure = status;
@@ -89,20 +94,34 @@ export function list(pool: Pool, path: PoolPath, numbers: InodeNumbers, into: Li
   return found ? 0 : failure;
 }
 
+/** One branch's copy of the directory. `stat` may be null where the branch has but one volume. */
+interface Part {
+  readonly branch: Branch;
+  readonly fd: number;
+  readonly stat: Stat | null;
+}
+
+function partOf(pool: Pool, branch: Branch, path: PoolPath, opened: Copy | number): Part | Failure {
+  if (typeof opened !== "number" || opened < 0) return opened;
+  branch.look();
+  if (!branch.volumes.areSeveral && pool.settings.followSymlinks === "never") return { branch, fd: opened, stat: null };
+  const copy = locate(pool, branch, path);
+  return typeof copy === "number" ? copy : { branch, fd: opened, stat: copy.stat };
+}
+
 function addDots(pool: Pool, path: PoolPath, numbers: InodeNumbers, into: Listing): void {
   for (let length = 1; length <= DOT_ENTRIES; length++) {
     const end = length === 1 ? path.length : path.parentEnd();
     const copy = numbers.usesPath(true) ? -ENOENT : find(pool, "getattr", path, end);
     if (typeof copy === "number") numbers.ofPath(path, end);
-    else numbers.ofInode(copy.branch, copy.stat.inoLow, copy.stat.inoHigh);
+    else numbers.ofFile(copy.branch, copy.stat);
     into.describe(into.add(DOTS, 0, length), numbers.low, numbers.high, 0, DT_DIR);
   }
 }
 
 function mergePart(
   pool: Pool,
-  branch: Branch,
-  part: number,
+  part: Part,
   readAhead: boolean | undefined,
   path: PoolPath,
   numbers: InodeNumbers,
@@ -110,24 +129,24 @@ function mergePart(
   unsettled: number[],
 ): Status {
   if (readAhead) {
-    seek(part, 0n, SEEK_SET);
-    const spooled = readAll(part);
+    seek(part.fd, 0n, SEEK_SET);
+    const spooled = readAll(part.fd);
     if (typeof spooled === "number") return spooled;
-    mergeRecords(pool, branch, spooled, spooled.length, path, numbers, into, unsettled);
+    mergeRecords(pool, part, spooled, spooled.length, path, numbers, into, unsettled);
     return 0;
   }
   for (;;) {
-    branch.enter();
-    const length = readEntries(part, records);
+    part.branch.enter();
+    const length = readEntries(part.fd, records);
     if (length <= 0) return length;
-    mergeRecords(pool, branch, records, length, path, numbers, into, unsettled);
+    mergeRecords(pool, part, records, length, path, numbers, into, unsettled);
   }
 }
 
 /** `unsettled` collects the entries whose type or number only a look at the file can tell. */
 function mergeRecords(
   pool: Pool,
-  branch: Branch,
+  { branch, stat }: Part,
   source: Bytes,
   length: number,
   path: PoolPath,
@@ -140,6 +159,10 @@ function mergeRecords(
   const firstIsShown = pool.policy("getattr").pick === first;
   const linksVary = pool.settings.followSymlinks !== "never";
   const filesVary = pool.settings.symlinkify;
+  const volume = stat ? branch.volumes.of(stat) : HOME;
+  const allVary = stat !== null && branch.volumes.varyWithin(stat);
+  // The entry of a mount point or a subvolume has a number that is not the directory's.
+  const directoriesVary = !numbers.usesPath(true) && branch.volumes.areSeveral;
   for (let record = 0; record < length; record += recordLength(source, record)) {
     const start = record + dirent64.d_name;
     let end = start;
@@ -156,9 +179,10 @@ function mergeRecords(
       continue;
     }
     if (byPath) numbers.ofName(source, start, end);
-    else numbers.ofInode(branch, words[record >> 2], words[(record >> 2) + 1]);
+    else numbers.ofInode(branch, volume, words[record >> 2], words[(record >> 2) + 1]);
     into.describe(at, numbers.low, numbers.high, branch.id, type);
     if (type === DT_UNKNOWN || (linksVary && type === DT_LNK) || (filesVary && type === DT_REG)) unsettled.push(at);
+    else if (!byPath && (allVary || (directoriesVary && type === DT_DIR))) unsettled.push(at);
   }
 }
 
@@ -171,7 +195,7 @@ function settle(pool: Pool, directory: PoolPath, numbers: InodeNumbers, listing:
     const { branch, stat } = copy;
     symlinkify(pool, stat, branch, directory);
     if (numbers.usesPath(stat.isDirectory)) numbers.ofPath(directory);
-    else numbers.ofInode(branch, stat.inoLow, stat.inoHigh);
+    else numbers.ofFile(branch, stat);
     listing.describe(at, numbers.low, numbers.high, branch.id, stat.type >> TYPE_SHIFT);
   }
   directory.resize(end);

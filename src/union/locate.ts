@@ -60,7 +60,7 @@ export function locateDirectory(pool: Pool, branch: Branch, path: PoolPath, end:
  * Opens a directory on every branch for reading, by position in the branch list. Having them all at hand, it also
  * learns which the kernel's check holds for. Null stands for one that needs {@link locateDirectory}.
  */
-export function openToList(pool: Pool, path: PoolPath): (number | null)[] {
+export function openToList(pool: Pool, path: PoolPath): (Copy | Failure | null)[] {
   const copies = pool.branches.map((branch) =>
     branch.health.stalled ? -ENOENT : copyOf(pool, branch, branch.open(path, path.length, O_RDONLY | O_DIRECTORY))
   );
@@ -72,7 +72,7 @@ export function openToList(pool: Pool, path: PoolPath): (number | null)[] {
     if (!shown || !isVouchedFor(pool, copy.branch, path, path.parentEnd())) return null;
     if (path.length > 0 && !guardedAlike(pool, copy, shown)) return null;
     pool.guards.set(path, path.length, guardTag(pool, copy.branch), 1);
-    return copy.fd;
+    return copy;
   });
 }
 
