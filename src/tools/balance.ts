@@ -41,8 +41,7 @@ export async function balance(work: Work, under: string, range: number): Promise
 
 function canGive(ledger: Ledger, branch: Branch): boolean {
   const space = branch.space();
-  return ledger.account(branch).capacity > 0 && branch.isWritable() && typeof space !== "number" && !space.readOnly &&
-    !branch.isPlaceholder();
+  return ledger.account(branch).capacity > 0 && branch.isWritable() && typeof space !== "number" && !space.readOnly;
 }
 
 /** The share that all would end at. A branch that takes no files counts only if it has some to give. */
@@ -76,7 +75,8 @@ async function level(work: Work, under: string, range: number): Promise<void> {
     const after = (to: Branch): number => share(to, ledger.cost(to, stat));
     // Were the two to change places, the next run would move something back.
     const helped = takers.filter((to) =>
-      share(from) - share(to) > range && after(to) - share(from, -bytes) <= range && ledger.fits(to, stat)
+      share(from) - share(to) > range && after(to) - share(from, -bytes) <= range && ledger.fits(to, stat) &&
+      !work.obstacle(file, to)
     );
     const rivals = helped.length > 0 && rivalsOf(work, file);
     const open = rivals ? helped.filter((to) => isClearWay(work, file, to, rivals)) : [];

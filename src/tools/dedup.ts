@@ -2,6 +2,7 @@
 import { shownOn } from "./copies.ts";
 import { withOneName } from "./files.ts";
 import type { Chooser } from "./preference.ts";
+import { isEqual } from "./relocate.ts";
 import { type Sighting, walk } from "./walk.ts";
 import type { Work } from "./work.ts";
 
@@ -10,7 +11,8 @@ export function* selectedNames(work: Work, under: string): Generator<Sighting[]>
   const branches = work.pool.branches.filter((branch) => work.ledger.has(branch));
   for (const copies of walk({ ...work.search(under), branches })) {
     const [{ name, stat }] = copies;
-    if (!copies.some(({ stat }) => stat.isDirectory) && work.selection.takes([name], stat.size)) yield copies;
+    if (copies.some(({ stat }) => stat.isDirectory)) continue;
+    if (work.selection.takes([name], stat.size, copies.map(({ branch }) => branch))) yield copies;
   }
 }
 
@@ -32,7 +34,13 @@ export function thinOut(work: Work, copies: readonly Sighting[], kept: Sighting,
   const spare = copies.filter((copy) =>
     copy !== kept && copy.branch.isWritable() && !(copy.branch === shown && copy.stat.nlink > 1)
   );
-  for (const copy of spare.reverse().slice(0, copies.length - count)) work.drop(withOneName(copy), kept, copies);
+  for (const copy of spare.reverse().slice(0, copies.length - count)) {
+    const file = withOneName(copy);
+    // Any of the others may be the one that comes to be shown, since a removal can fail.
+    const isNoticed = copy.branch === shown && !copies.every((other) => other === copy || isEqual(work, file, other));
+    if (isNoticed) work.leave(copy, "metadata");
+    else work.drop(file, kept, copies);
+  }
 }
 
 export interface Deduplication {

@@ -1,9 +1,9 @@
 /** Keeps a number of copies of each file, on separate filesystems. */
-import { lookAlike } from "./copies.ts";
+import { sameMetadata, shownOn } from "./copies.ts";
 import { areIdentical, selectedNames, thinOut } from "./dedup.ts";
 import { type File, filesOn } from "./files.ts";
 import type { Chooser } from "./preference.ts";
-import { Destinations, rivalsOf } from "./relocate.ts";
+import { Destinations, isClearWay, isEqual, rivalsOf } from "./relocate.ts";
 import type { Sighting } from "./walk.ts";
 import type { Work } from "./work.ts";
 
@@ -20,11 +20,12 @@ export async function dup(work: Work, duplication: Duplication): Promise<void> {
   const { under, count, source, prune } = duplication;
   const destinations = new Destinations(work);
   // A copy can be placed beside others only once they are in place and compared, so each pass adds one.
-  for (let passes = work.executes ? count - 1 : 1; passes > 0; passes--) {
+  const passes = work.executes ? Math.max(1, count - 1) : 1;
+  for (let pass = 0; pass < passes; pass++) {
     const before = work.actions;
     for (const branch of work.pool.branches.filter((branch) => work.ledger.has(branch))) {
       for (const file of filesOn(branch, work.search(under))) {
-        multiply(work, file, duplication, destinations);
+        multiply(work, file, duplication, destinations, pass === 0);
         await work.pace();
       }
       // The next branch must show the copies that it has been given.
@@ -45,24 +46,45 @@ function filesystemsOf(work: Work, copies: readonly Sighting[]): number {
   return new Set(copies.map(({ branch }) => work.ledger.account(branch))).size;
 }
 
-function multiply(work: Work, file: File, { count, source }: Duplication, destinations: Destinations): void {
+/** The copy to go by. A new copy may come to be shown, so it must have the owner and mode of the one that is. */
+function modelAmong({ pool }: Work, copies: readonly Sighting[], source: Chooser): Sighting | undefined {
+  const chosen = source(copies, pool);
+  const branch = copies.length > 1 ? shownOn(pool, copies[0].name) : undefined;
+  const shown = copies.find((copy) => copy.branch === branch);
+  if (!chosen || !shown || chosen === shown) return chosen;
+  return chosen.stat.nlink === 1 && shown.stat.nlink === 1 && sameMetadata(pool, shown, chosen) ? chosen : shown;
+}
+
+/** With `verifies`, a file that has enough copies is compared with them too: no size or time shows that one is stale. */
+function multiply(
+  work: Work,
+  file: File,
+  { count, source }: Duplication,
+  destinations: Destinations,
+  verifies: boolean,
+): void {
   const { ledger, pool } = work;
   const rivals = work.isRefused(file) ? null : rivalsOf(work, file);
   if (!rivals) return;
+  const owned = rivals.filter((rival) => work.territory.owns(rival));
   const position = ({ branch }: Sighting): number => pool.branches.indexOf(branch);
-  const copies = [file, ...rivals.filter(({ name }) => name === file.name)].sort((a, b) => position(a) - position(b));
-  if (source(copies, pool) !== file) return;
+  const copies = [file, ...owned.filter(({ name }) => name === file.name)].sort((a, b) => position(a) - position(b));
+  if (modelAmong(work, copies, source) !== file) return;
 
   const missing = count - Math.min(
-    ...file.names.map((name) => filesystemsOf(work, [file, ...rivals.filter((rival) => rival.name === name)])),
+    ...file.names.map((name) => filesystemsOf(work, [file, ...owned.filter((rival) => rival.name === name)])),
   );
-  const isCurrent = (rival: Sighting): boolean => lookAlike(file, rival) && rival.stat.mtime === file.stat.mtime;
-  if (missing <= 0 && rivals.every(isCurrent)) return;
+  if (missing <= 0 && !verifies) return;
   if (!areIdentical(work, [file, ...rivals])) return;
+  // A copy that is put ahead of another is shown in its place, which changes nothing if this file was ahead already.
+  const equals = rivals.filter((rival) => position(rival) > position(file) || isEqual(work, file, rival));
   const taken = [file, ...rivals].map(({ branch }) => ledger.account(branch));
   for (let left = work.executes ? Math.min(missing, 1) : missing; left > 0; left--) {
-    const to = destinations.pick(file, ledger.receivers.filter((branch) => !taken.includes(ledger.account(branch))));
-    if (!to) return work.leave(file, "no room");
+    const free = ledger.receivers.filter((branch) => !taken.includes(ledger.account(branch)));
+    const clear = free.filter((to) => isClearWay(work, file, to, rivals, equals));
+    if (clear.length === 0 && free.length > 0) return work.leave(file, "metadata");
+    const to = destinations.pick(file, clear);
+    if (!to) return;
     taken.push(ledger.account(to));
     work.transfer("copy", file, to, rivals);
   }

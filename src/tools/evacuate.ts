@@ -42,19 +42,26 @@ async function vacateDirectories(
   search: Search,
   targets: readonly Branch[],
 ): Promise<void> {
-  const spare = targets.toSorted((a, b) => work.ledger.room(b) - work.ledger.room(a))[0];
+  const roomiestFirst = targets.toSorted((a, b) => work.ledger.room(b) - work.ledger.room(a));
   const occupied = new Set<string>();
-  for (const [entry] of walk({ ...search, branches: [branch] })) {
+  const passedOver = (_: Branch, name: string): void => void occupied.add(parentOf(name));
+  for (const [entry] of walk({ ...search, passedOver, branches: [branch] })) {
     const { name, stat } = entry;
-    const selected = search.selection.takes([name], stat.size);
+    const selected = search.selection.takes([name], stat.size, [branch]);
     // In a plan, the files that would have gone are still there.
     const stays = stat.isDirectory
       ? occupied.delete(name) || !selected || work.isRefused(entry)
       : work.executes || !selected;
     if (stays) occupied.add(parentOf(name));
     else if (!stat.isDirectory) continue;
-    else if (spare) work.vacate(withOneName(entry), spare);
-    else work.leave(entry, "no room");
+    else {
+      const spare = roomiestFirst.find((to) => work.territory.canHold(to, name));
+      if (spare) work.vacate(withOneName(entry), spare);
+      else {
+        work.leave(entry, targets.length > 0 ? "out of bounds" : "no room");
+        occupied.add(parentOf(name));
+      }
+    }
     await work.pace();
   }
   await work.flush();

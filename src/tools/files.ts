@@ -27,7 +27,8 @@ export function* filesOn(branch: Branch, search: Search): Generator<File> {
 
   function* collect(start: string): Generator<File> {
     const isSecondLook = start !== under;
-    for (const [sighting] of walk({ ...search, branches: [branch], under: start })) {
+    const passedOver = isSecondLook ? (): void => {} : search.passedOver;
+    for (const [sighting] of walk({ ...search, passedOver, branches: [branch], under: start })) {
       const { name, stat } = sighting;
       if (stat.isDirectory || (isSecondLook && (stat.nlink === 1 || name.startsWith(`${under}/`)))) continue;
       let names = [name];
@@ -41,7 +42,7 @@ export function* filesOn(branch: Branch, search: Search): Generator<File> {
         names = [...partial.of(stat), name];
         partial.forget(stat);
       }
-      if (selection.takes(names, stat.size)) yield { branch, name: names[0], names, stat };
+      if (selection.takes(names, stat.size, [branch])) yield { branch, name: names[0], names, stat };
       if (isSecondLook && partial.isEmpty) return;
     }
   }
@@ -50,6 +51,8 @@ export function* filesOn(branch: Branch, search: Search): Generator<File> {
   if (!partial.isEmpty && under !== "" && !search.shallow) yield* collect("");
   for (const names of partial.rest()) {
     const stat = search.stat(branch, names[0]);
-    if (stat && !stat.isDirectory && selection.takes(names, stat.size)) yield { branch, name: names[0], names, stat };
+    if (stat && !stat.isDirectory && selection.takes(names, stat.size, [branch])) {
+      yield { branch, name: names[0], names, stat };
+    }
   }
 }

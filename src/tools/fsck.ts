@@ -12,10 +12,12 @@ import { keepingMtime } from "../union/metadata.ts";
 import { Staging } from "../union/move/staging.ts";
 import type { Pool } from "../union/pool.ts";
 import { STAGING_DIRECTORY } from "../union/reserved.ts";
-import { closing, identical, withCopies } from "./copies.ts";
+import { wouldExpose } from "./access.ts";
+import { closing, identical, shownOn, withCopies } from "./copies.ts";
 import { finishAbandoned, type Switcher } from "./jobs.ts";
 import type { Chooser } from "./preference.ts";
 import type { Selection } from "./selection.ts";
+import { type Boundary, Territory } from "./territory.ts";
 import { isDraft, type Sighting, walk } from "./walk.ts";
 
 /** A younger draft may belong to an operation that is under way. */
@@ -24,9 +26,16 @@ const CAPABILITIES = "security.capability";
 
 export type Difference = "type" | "owner" | "mode" | "size" | "content";
 
-/** `outcome` is that of a repair, if one was made. */
+/** `outcome` is that of a repair, if one was made. A repair that `exposes` the name to more users has been held back. */
 export type Finding =
-  | { kind: "copies"; copies: Sighting[]; differences: Difference[]; model?: Sighting; outcome?: Status }
+  | {
+    kind: "copies";
+    copies: Sighting[];
+    differences: Difference[];
+    model?: Sighting;
+    exposes?: boolean;
+    outcome?: Status;
+  }
   | { kind: "leftover"; branch: Branch; name: string; outcome?: Status }
   | { kind: "unreadable"; branch: Branch; name: string; failure: Failure };
 
@@ -38,16 +47,22 @@ export interface Check {
   readonly sameSizeOnly: boolean;
   /** Picks the copy whose owner and mode the others get. */
   readonly fix?: Chooser;
+  /** Also make the repairs that let more users at a file. */
+  readonly widen?: boolean;
   readonly execute: boolean;
   readonly switcher: Switcher;
   found(finding: Finding): void;
+  passedOver(branch: Branch, name: string, boundary: Boundary): void;
+  /** Told of each file whose copies have one size, and were not read. */
+  notCompared(): void;
   /** Told of each name that has been checked, with the bytes that it took. */
   advanced(bytes: number): void;
 }
 
 export async function fsck(pool: Pool, check: Check): Promise<void> {
   const { under, found, execute } = check;
-  for (const branch of pool.branches) {
+  const territory = new Territory(pool);
+  for (const branch of pool.branches.filter((branch) => !territory.ofBranch(branch))) {
     for (const staging of Staging.abandoned(branch)) {
       const mends = execute && branch.isWritable();
       if (mends) await finishAbandoned(staging, check.switcher);
@@ -57,13 +72,18 @@ export async function fsck(pool: Pool, check: Check): Promise<void> {
   }
   const trouble = (branch: Branch, name: string, failure: Failure): void =>
     found({ kind: "unreadable", branch, name, failure });
-  for (const copies of walk({ branches: pool.branches, under, drafts: true, trouble })) {
+  const passedOver = (branch: Branch, name: string, boundary: Boundary): void => {
+    if (name === "" || !check.selection.excludes([name], [branch])) check.passedOver(branch, name, boundary);
+  };
+  for (const copies of walk({ territory, branches: pool.branches, under, drafts: true, trouble, passedOver })) {
     const [{ name, stat }] = copies;
     if (isDraft(name)) {
       for (const draft of copies.filter(({ stat }) => Date.now() / 1000 - stat.ctime > DRAFT_SECONDS)) {
         found({ kind: "leftover", branch: draft.branch, name, outcome: execute ? remove(pool, draft) : undefined });
       }
-    } else if (copies.length > 1 && check.selection.takes([name], stat.size)) compare(pool, copies, check);
+    } else if (copies.length > 1 && check.selection.takes([name], stat.size, copies.map(({ branch }) => branch))) {
+      compare(pool, copies, check);
+    }
     check.advanced(check.compare && copies.length > 1 ? stat.size : 0);
   }
 }
@@ -89,11 +109,15 @@ function compare(pool: Pool, copies: Sighting[], check: Check): void {
       if (same === false) break;
       return;
     }
-  }
+  } else if (first.stat.isFile && first.stat.size > 0) check.notCompared();
   if (differences.length === 0) return;
   // Giving one file's owner to a different file would hand its contents to somebody else.
   const mendable = wantsFix && differences.every((what) => what === "owner" || what === "mode");
   const model = mendable ? check.fix?.(copies, pool) : undefined;
+  const shown = model && shownOn(pool, first.name);
+  if (model && !check.widen && copies.some(({ branch, stat }) => wouldExpose(stat, branch === shown, model.stat))) {
+    return check.found({ kind: "copies", copies, differences, exposes: true });
+  }
   const outcome = model && check.execute
     ? firstError(copies.map((copy) => conform(pool, copy, model.stat)))
     : undefined;

@@ -8,6 +8,7 @@ import { PoolPath } from "../branches/path.ts";
 import { admit } from "../policies/placement.ts";
 import { bytesNeeded } from "../union/move/contents.ts";
 import type { Pool } from "../union/pool.ts";
+import type { Territory } from "./territory.ts";
 
 /** Left free for a job's journal and for the directories that its files need. */
 const JOB_ROOM = 256 * 1024;
@@ -37,7 +38,7 @@ export class Ledger {
   readonly receivers: Branch[] = [];
 
   /** @param live The moves are really being made, and others may be writing too: room is asked of the branch. */
-  constructor(private readonly pool: Pool, private readonly live: boolean) {
+  constructor(private readonly pool: Pool, private readonly territory: Territory, private readonly live: boolean) {
     this.measure(false);
   }
 
@@ -48,6 +49,7 @@ export class Ledger {
     this.receivers.length = 0;
     this.pool.spaces.clear();
     for (const branch of this.pool.branches) {
+      if (this.territory.ofBranch(branch) || this.territory.hasGone(branch)) continue;
       const root = branch.open(new PoolPath(), 0, O_RDONLY | O_DIRECTORY);
       if (root < 0) continue;
       if (sync) syncFilesystem(root);

@@ -15,7 +15,7 @@ export function rivalsOf(work: Work, file: File): Sighting[] | null {
   const rivals: Sighting[] = [];
   for (const name of file.names) {
     for (const branch of work.branchesWith(parentOf(name))) {
-      if (branch === file.branch) continue;
+      if (branch === file.branch || work.territory.ofBranch(branch) === "alias") continue;
       const stat = statOn(work.pool, branch, name);
       if (typeof stat !== "number") rivals.push({ branch, name, stat });
       else if (!isAbsence(stat)) {
@@ -46,7 +46,18 @@ export class Destinations {
 
   constructor(private readonly work: Work) {}
 
-  pick(file: File, among: readonly Branch[]): Branch | undefined {
+  /** Gives no branch, and reports the file, if none of the `candidates` can take it. */
+  pick(file: File, candidates: readonly Branch[]): Branch | undefined {
+    const { work } = this;
+    const among = candidates.filter((branch) => !work.obstacle(file, branch));
+    const to = this.#best(file, among);
+    if (!to) {
+      work.leave(file, among.length === 0 && candidates.length > 0 ? work.obstacle(file, candidates[0])! : "no room");
+    }
+    return to;
+  }
+
+  #best(file: File, among: readonly Branch[]): Branch | undefined {
     const { ledger, pool } = this.work;
     const directory = parentOf(file.name);
     const last = this.#last;
@@ -86,10 +97,10 @@ export function relocate(work: Work, file: File, { targets, keepers, destination
     if (typeof same === "number") return work.leave(file, same);
     if (same) twins.push(rival);
   }
-  // Where one of these is shown in the file's place, nothing changes but the times.
-  const equals = twins.filter((twin) => hasAllNames(file, twin, twins) && sameMetadata(work.pool, file, twin));
+  const equals = twins.filter((twin) => hasAllNames(file, twin, twins) && isEqual(work, file, twin));
   const kept = twins.find((twin) =>
-    keepers.includes(twin.branch) && hasAllNames(file, twin, twins) && canStandIn(work, file, twin, rivals, equals)
+    keepers.includes(twin.branch) && work.territory.owns(twin) && hasAllNames(file, twin, twins) &&
+    canStandIn(work, file, twin, rivals, equals)
   );
   if (kept) return work.drop(file, kept, twins);
 
@@ -98,9 +109,16 @@ export function relocate(work: Work, file: File, { targets, keepers, destination
     return work.leave(file, twins.length === rivals.length ? "metadata" : "differs");
   }
   const to = destinations.pick(file, clear);
-  if (!to) work.leave(file, "no room");
-  else if (twins.length === 0 && isWorthFollowing(file, work.postponements(file))) work.follow(file, to);
+  if (!to) return;
+  if (twins.length === 0 && isWorthFollowing(file, work.postponements(file))) work.follow(file, to);
   else work.transfer("move", file, to, twins);
+}
+
+/** Whether nothing but the times would change, were an identical copy with the file's names shown in its place. */
+export function isEqual(work: Work, file: File, twin: Sighting): boolean {
+  // With more links, a write to the file would also reach those other names.
+  return twin.stat.nlink === file.names.length && sameMetadata(work.pool, file, twin) &&
+    work.staysGuarded(file, twin.branch);
 }
 
 /** Following costs a job for the one file, so a small one first gets another try among the rest. */

@@ -9,6 +9,7 @@ import { PoolPath } from "../branches/path.ts";
 import { isAbsence } from "../errors/kinds.ts";
 import { namesIn } from "../union/entries.ts";
 import { CLONE_PREFIX, CONTROL_FILE, STAGING_DIRECTORY } from "../union/reserved.ts";
+import type { Boundary, Territory } from "./territory.ts";
 
 /** What one branch had under a name when it was looked at. */
 export interface Sighting {
@@ -18,6 +19,7 @@ export interface Sighting {
 }
 
 export interface Walk {
+  readonly territory: Territory;
   readonly branches: readonly Branch[];
   /** The directory to start in: empty for the pool's root. */
   readonly under: string;
@@ -27,6 +29,8 @@ export interface Walk {
   readonly drafts?: boolean;
   /** Told of what could not be read. */
   trouble(branch: Branch, name: string, failure: Failure): void;
+  /** Told of each place where the walk stopped. */
+  passedOver(branch: Branch, name: string, boundary: Boundary): void;
 }
 
 /** These describe the disk that they are on, and mean something else on any other. */
@@ -42,7 +46,13 @@ export function isDraft(name: string): boolean {
 
 /** Gives each name's copies, in the order of the branches. A directory comes after all that is in it; the root never. */
 export function* walk(spec: Walk): Generator<Sighting[]> {
-  const stack = [{ name: spec.under, branches: spec.branches, copies: [] as Sighting[], listed: false }];
+  const within = spec.branches.filter((branch) => {
+    const whole = spec.territory.ofBranch(branch);
+    const boundary = spec.territory.before(branch, spec.under);
+    if (boundary) spec.passedOver(branch, whole ? "" : spec.under, boundary);
+    return !boundary;
+  });
+  const stack = [{ name: spec.under, branches: within, copies: [] as Sighting[], listed: false }];
   for (let top; (top = stack.at(-1));) {
     if (top.listed) {
       stack.pop();
@@ -65,19 +75,26 @@ export function* walk(spec: Walk): Generator<Sighting[]> {
 /** The entries of one directory, sorted. The directory's own copies are added to `own`. */
 function* list(spec: Walk, branches: readonly Branch[], directory: string, own: Sighting[]): Generator<Sighting[]> {
   const path = PoolPath.of(directory);
-  const opened: { branch: Branch; fd: number; names: string[]; next: number }[] = [];
-  const look = (branch: Branch, fd: number, entry: string, name: string, into: Sighting[]): void => {
+  const opened: { branch: Branch; fd: number; dev: number; names: string[]; next: number }[] = [];
+  const look = (branch: Branch, fd: number, entry: string, name: string): Sighting | undefined => {
     const stat = statAt(fd, cString(entry));
-    if (typeof stat !== "number") into.push({ branch, name, stat });
-    else if (!isAbsence(stat)) spec.trouble(branch, name, stat);
+    if (typeof stat !== "number") return { branch, name, stat };
+    if (!isAbsence(stat)) spec.trouble(branch, name, stat);
   };
   try {
     for (const branch of branches) {
       const fd = branch.open(path, path.length, O_PATH | O_DIRECTORY);
       const names = fd < 0 ? fd : namesIn(fd);
-      if (fd >= 0) opened.push({ branch, fd, names: typeof names === "number" ? [] : names.sort(), next: 0 });
-      if (typeof names !== "number") look(branch, fd, ".", directory, own);
-      else if (!isAbsence(names) || directory === "") spec.trouble(branch, directory, names);
+      const self = typeof names === "number" ? undefined : look(branch, fd, ".", directory);
+      if (typeof names === "number") {
+        if (!isAbsence(names) || directory === "") spec.trouble(branch, directory, names);
+      } else if (directory === "" && spec.territory.hasGone(branch)) spec.passedOver(branch, "", "absent");
+      else if (self) {
+        own.push(self);
+        opened.push({ branch, fd, dev: self.stat.dev, names: names.sort(), next: 0 });
+        continue;
+      }
+      if (fd >= 0) close(fd);
     }
     for (;;) {
       let entry: string | undefined;
@@ -92,7 +109,11 @@ function* list(spec: Walk, branches: readonly Branch[], directory: string, own: 
       for (const each of opened) {
         if (each.names[each.next] !== entry) continue;
         each.next++;
-        if (!reserved) look(each.branch, each.fd, entry, `${directory}/${entry}`, copies);
+        const copy = reserved ? undefined : look(each.branch, each.fd, entry, `${directory}/${entry}`);
+        if (!copy) continue;
+        const boundary = spec.territory.at(copy, each.dev);
+        if (boundary) spec.passedOver(each.branch, copy.name, boundary);
+        else copies.push(copy);
       }
       if (copies.length > 0) yield copies;
     }

@@ -9,18 +9,23 @@ import { bytesNeeded } from "../union/move/contents.ts";
 import { type Fingerprint, fingerprint, type Outcome, type Step } from "../union/move/journal.ts";
 import { Staging } from "../union/move/staging.ts";
 import type { Pool } from "../union/pool.ts";
+import { Guards } from "./access.ts";
 import { identical, lookAlike, statOn, withSource } from "./copies.ts";
 import type { File, Search } from "./files.ts";
 import { finishAbandoned, Jobs, type Switcher } from "./jobs.ts";
 import { Ledger } from "./ledger.ts";
 import type { Selection } from "./selection.ts";
-import type { Sighting } from "./walk.ts";
+import { type Boundary, Territory } from "./territory.ts";
+import { parentOf, type Sighting } from "./walk.ts";
 
 /** An `estimate` is a quick plan, made before executing: it takes copies of one size to be identical. */
 export type Mode = "plan" | "estimate" | "execute";
 
 /** Why a file stays as it is. */
-export type Reason = Exclude<Outcome, "done"> | "no room" | "differs" | "metadata";
+export type Reason = Exclude<Outcome, "done"> | "no room" | "differs" | "metadata" | Obstacle;
+
+/** Why a file may not be on some branch: its place there is beyond a boundary, or open to more users. */
+export type Obstacle = "out of bounds" | "exposed";
 
 export interface Action {
   readonly kind: "move" | "copy" | "drop" | "directory";
@@ -33,6 +38,7 @@ export interface Observer {
   /** An action has been planned, or when executing, done. */
   acted(action: Action): void;
   left(branch: Branch, name: string, reason: Reason): void;
+  passedOver(branch: Branch, name: string, boundary: Boundary): void;
   /** Bytes have been copied or compared. */
   advanced(bytes: number): void;
 }
@@ -42,11 +48,14 @@ const PASSING: readonly Reason[] = ["changed", "busy", "linked"];
 
 export class Work {
   readonly ledger: Ledger;
+  readonly territory: Territory;
   /** How many actions have been planned or done. */
   actions = 0;
   /** How many times a file has been acted on or left. */
   decisions = 0;
   readonly #jobs: Jobs;
+  readonly #guards: Guards;
+  readonly #passedOver = new Set<string>();
   /** When executing: the files that this run has given up on, and those that it may try again. */
   readonly #refused = new Set<string>();
   readonly #postponed = new Map<string, { file: Sighting; reason: Reason; tries: number }>();
@@ -61,7 +70,9 @@ export class Work {
     private readonly observer: Observer,
     private readonly switcher: Switcher,
   ) {
-    this.ledger = new Ledger(pool, this.executes);
+    this.territory = new Territory(pool);
+    this.#guards = new Guards(pool);
+    this.ledger = new Ledger(pool, this.territory, this.executes);
     this.#jobs = new Jobs(switcher);
   }
 
@@ -79,6 +90,10 @@ export class Work {
   /** Runs a command's decisions to their end, and reports the files that stayed in use. */
   async run<T>(decide: (work: Work) => T | Promise<T>): Promise<T> {
     try {
+      for (const branch of this.pool.branches) {
+        const boundary = this.territory.ofBranch(branch);
+        if (boundary) this.#passOver(branch, "", boundary);
+      }
       if (this.executes) await this.#finishEarlierRuns();
       const result = await decide(this);
       await this.flush();
@@ -97,6 +112,8 @@ export class Work {
       under,
       shallow,
       selection: this.selection,
+      territory: this.territory,
+      passedOver: (branch, name, boundary) => this.#passOver(branch, name, boundary),
       trouble: (branch, name, failure) => this.giveUp(branch, name, failure),
       stat: (branch, name) => {
         const stat = statOn(this.pool, branch, name);
@@ -112,6 +129,17 @@ export class Work {
       this.#looked = { directory, branches, switches: this.#jobs.switches };
     }
     return this.#looked.branches;
+  }
+
+  /** Why a file may not be moved or copied to a branch, if there is a reason besides room and other copies. */
+  obstacle(file: File, to: Branch): Obstacle | null {
+    if (!file.names.every((name) => this.territory.canHold(to, name))) return "out of bounds";
+    return this.staysGuarded(file, to) ? null : "exposed";
+  }
+
+  /** Whether the directories above a file would keep out on another branch all whom they keep out now. */
+  staysGuarded(file: File, to: Branch): boolean {
+    return file.names.every((name) => this.#guards.holdFor(parentOf(name), file.branch, to));
   }
 
   isRefused({ branch, name }: Sighting): boolean {
@@ -155,7 +183,9 @@ export class Work {
     this.#submit({ kind, file, to }, `to ${to.id}`, to, (staging) => {
       const staged = withSource(this.pool, file, (source, isReadable) => staging.add(source, watcher, isReadable));
       if (typeof staged === "number") return staged;
-      return { kind, from: file.branch.path, names: file.names, ...staged, twins: prints(twins) };
+      // On its way the file may pass itself, on a branch that is the same directory.
+      const passed = this.territory.aliasOf(file.branch) ? [...twins, file] : twins;
+      return { kind, from: file.branch.path, names: file.names, ...staged, twins: prints(passed) };
     });
   }
 
@@ -200,8 +230,15 @@ export class Work {
     if (this.#jobs.isFull) return overlap ? this.#jobs.send() : this.flush();
   }
 
+  #passOver(branch: Branch, name: string, boundary: Boundary): void {
+    if (this.#passedOver.has(branch.id + name) || (name !== "" && this.selection.excludes([name], [branch]))) return;
+    this.#passedOver.add(branch.id + name);
+    this.observer.passedOver(branch, name, boundary);
+  }
+
   async #finishEarlierRuns(): Promise<void> {
-    const jobs = this.pool.branches.flatMap((branch) => branch.isWritable() ? Staging.abandoned(branch) : []);
+    const jobs = this.pool.branches.filter((branch) => branch.isWritable() && !this.territory.ofBranch(branch))
+      .flatMap((branch) => Staging.abandoned(branch));
     for (const staging of jobs) await finishAbandoned(staging, this.switcher);
     if (jobs.length > 0) this.ledger.measure(true);
   }
@@ -236,7 +273,7 @@ export class Work {
   /** A place for a journal. */
   #roomiest(): Branch {
     const free = (branch: Branch): number =>
-      branch.isWritable() ? this.ledger.room(branch) + branch.minFreeSpace : -Infinity;
+      branch.isWritable() && this.ledger.has(branch) ? this.ledger.room(branch) + branch.minFreeSpace : -Infinity;
     const hosts = this.ledger.receivers.length > 0 ? this.ledger.receivers : this.pool.branches;
     return hosts.reduce((best, next) => free(next) > free(best) ? next : best);
   }

@@ -218,6 +218,6 @@ describe("drain", () => {
       assert.match(await command(2, "drain", pool.root), /BRANCH is missing/);
       assert.match(await command(1, "drain", pool.branch(0), pool.root), /not in a mergerfs pool/);
       const user = await mergerfs(["drain", pool.root, pool.branch(1), "-e"], { user: { uid: 1500 } });
-      assert.match(user.stderr, /mounted by user 0: run this as that user/);
+      assert.match(user.stderr, /mounted by user 0: run this with sudo/);
     }));
 });

@@ -50,7 +50,7 @@ describe("--include and --exclude", () => {
   const NAMES = ["/a.mkv", "/tv/b.mkv", "/tv/b.nfo", "/old/tv/c.mkv"];
   const selection = (criteria: Criteria) =>
     new Selection({ mountpoint: "/pool", branches: [{ path: "/d1", mode: "RW", minFreeSpace: null }] }, criteria);
-  const taken = (criteria: Criteria) => NAMES.filter((name) => selection(criteria).takes([name], 1));
+  const taken = (criteria: Criteria) => NAMES.filter((name) => selection(criteria).takes([name], 1, [{ path: "/d1" }]));
 
   it("match a name at any depth, and cover a directory's tree", () => {
     assert.deepEqual(taken({ include: [["*.nfo", "a.{mkv,avi}"]] }), ["/a.mkv", "/tv/b.nfo"]);
@@ -65,7 +65,7 @@ describe("--include and --exclude", () => {
   });
 
   it("take or leave hard links together", () => {
-    assert.equal(selection({ include: [["/tv"]] }).takes(["/seed/x", "/tv/x"], 1), true);
-    assert.equal(selection({ exclude: ["/seed"] }).takes(["/tv/x", "/seed/x"], 1), false);
+    assert.equal(selection({ include: [["/tv"]] }).takes(["/seed/x", "/tv/x"], 1, [{ path: "/d1" }]), true);
+    assert.equal(selection({ exclude: ["/seed"] }).takes(["/tv/x", "/seed/x"], 1, [{ path: "/d1" }]), false);
   });
 });

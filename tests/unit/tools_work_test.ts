@@ -38,6 +38,7 @@ async function execute(paths: string[], decide: (work: Work) => unknown, beforeS
   await new Work(pool, "execute", new Selection(pool.settings), {
     acted: ({ file }) => result.moved.push(file.name),
     left: (_, name, reason) => result.left[name] = reason,
+    passedOver() {},
     advanced() {},
   }, switcher).run(decide);
   return result;

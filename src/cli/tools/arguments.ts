@@ -8,6 +8,7 @@ import { type Flag, UsageError } from "../command.ts";
 import { type Arguments, expectOperands } from "../flags.ts";
 
 export const EXECUTE: Flag = { name: "execute", short: "e", help: "Do it. Without this, only the plan is printed." };
+export const DRY_RUN: Flag = { name: "dry-run", short: "n", help: "Only print the plan, even with `--execute`." };
 export const VERBOSE: Flag = { name: "verbose", short: "v", help: "List each file when executing too." };
 export const JSON_FLAG: Flag = { name: "json", help: "Print JSON." };
 export const INCLUDE: Flag = {
@@ -17,13 +18,14 @@ export const INCLUDE: Flag = {
   help: "Take only what matches, or lies in a directory that does. A glob with a slash is for the whole path.",
 };
 export const EXCLUDE: Flag = { name: "exclude", short: "E", value: "GLOB", help: "Pass over what matches." };
-export const WORK_FLAGS: readonly Flag[] = [INCLUDE, EXCLUDE, VERBOSE, EXECUTE];
+export const WORK_FLAGS: readonly Flag[] = [INCLUDE, EXCLUDE, VERBOSE, DRY_RUN, EXECUTE];
 
 /** What every command that works through a directory is told. */
 export interface Request {
   readonly path: string;
   readonly criteria: Criteria;
   readonly execute: boolean;
+  readonly dryRun: boolean;
   readonly verbose: boolean;
 }
 
@@ -42,8 +44,10 @@ export function requestOf(parsed: Arguments, operands: readonly string[] = ["POO
     criteria: {
       include: [parsed.values("include").map(exact), parsed.values("include-path").map(exact)],
       exclude: [...parsed.values("exclude"), ...parsed.values("exclude-path")].map(exact),
+      forPaths: [...parsed.values("include-path"), ...parsed.values("exclude-path")].map(exact),
     },
-    execute: parsed.has("execute"),
+    execute: parsed.has("execute") && !parsed.has("dry-run"),
+    dryRun: parsed.has("dry-run"),
     verbose: parsed.has("verbose"),
   };
 }

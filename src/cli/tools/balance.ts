@@ -5,7 +5,7 @@ import { type Arguments, parseFlags } from "../flags.ts";
 import { type Request, requestOf, shareFlag, sizeFlag, WORK_FLAGS } from "./arguments.ts";
 import { Connection } from "./connection.ts";
 import { perform } from "./perform.ts";
-import { percent, print, printable, table } from "./text.ts";
+import { percent, printable, say, table } from "./text.ts";
 
 const DEFAULT_RANGE = 0.02;
 
@@ -26,9 +26,9 @@ export async function runBalance(parsed: Arguments, request: Request, names: rea
       return { spread, rows: branches.map(({ path, mode }, i) => [printable(path), mode, before[i], "->", after[i]]) };
     },
   });
-  print(...table(rows, [2, 4]));
+  say(...table(rows, [2, 4]));
   if (spread <= range) return 0;
-  print(
+  say(
     `The branches ${request.execute ? "are" : "would be"} ${percent(spread)} apart, and no file that may move brings ` +
       `them within ${percent(range)}.`,
   );

@@ -4,7 +4,7 @@ import type { Stat } from "../../../ffi/stat.ts";
 import { type Chooser, preferring } from "../../tools/preference.ts";
 import type { Sighting } from "../../tools/walk.ts";
 import { UsageError } from "../command.ts";
-import { print, printable, table } from "./text.ts";
+import { printable, say, table } from "./text.ts";
 
 export function typeOf(stat: Stat): string {
   return stat.isFile ? "file" : stat.isDirectory ? "directory" : stat.isSymlink ? "symlink" : "special";
@@ -20,13 +20,17 @@ export function timeOf({ mtime }: Stat): string {
 }
 
 /** A line for each copy, as `ls -ln` would have it, with a `note` at the end. */
-export function copyLines(copies: readonly Sighting[], note: (copy: Sighting, index: number) => string): string[] {
+export function copyLines(
+  copies: readonly Sighting[],
+  note: (copy: Sighting, index: number) => string,
+  heads = false,
+): string[] {
   const rows = copies.map((copy, index) => {
     const { branch, stat } = copy;
     const [owner, bytes] = [`${stat.uid >>> 0}:${stat.gid >>> 0}`, stat.isDirectory ? "-" : String(stat.size)];
     return ["", printable(branch.path), typeOf(stat), modeOf(stat), owner, bytes, timeOf(stat), note(copy, index)];
   });
-  return table(rows, [5]);
+  return table(heads ? [["", "BRANCH", "TYPE", "MODE", "OWNER", "SIZE", "MODIFIED"], ...rows] : rows, [5]);
 }
 
 /** `manual` asks at the terminal, and `mergerfs` is the older tools' word for the copy that is shown. */
@@ -34,7 +38,7 @@ export function chooser(name: string, strict = false): Chooser {
   if (name !== "manual") return preferring(name === "mergerfs" ? "shown" : name, strict);
   if (!Deno.stdin.isTerminal()) throw new UsageError("manual asks at a terminal, and there is none: choose a rule");
   return (copies) => {
-    print(printable(copies[0].name), ...copyLines(copies, (_, index) => `[${index + 1}]`));
+    say(printable(copies[0].name), ...copyLines(copies, (_, index) => `[${index + 1}]`, true));
     return copies[Number(prompt("Which one? Enter leaves them all.")) - 1];
   };
 }

@@ -46,6 +46,8 @@ function mountOf(mountpoint: string): { owner: number; readOnly: boolean } {
 export class Connection {
   readonly control: ControlFile;
   readonly pool: Pool;
+  /** The directory that the command is limited to. */
+  under = "";
 
   constructor(mountpoint: string) {
     this.control = new ControlFile(mountpoint);
@@ -70,10 +72,15 @@ export class Connection {
     // The daemon trusts only the journals of its own user.
     const mount = mountOf(mountpoint);
     if (execute && mount.owner !== Deno.uid()) {
-      throw new Error(`${quote(mountpoint)} was mounted by user ${mount.owner}: run this as that user`);
+      throw new Error(
+        `${quote(mountpoint)} was mounted by user ${mount.owner}: run this ${
+          mount.owner === 0 ? "with sudo" : `as that user, with sudo -u '#${mount.owner}'`
+        }`,
+      );
     }
     if (execute && mount.readOnly) throw connection.#readOnly();
-    return { connection, under: real.slice(mountpoint.length) };
+    connection.under = real.slice(mountpoint.length);
+    return { connection, under: connection.under };
   }
 
   /** The branch that the user means by a path. */

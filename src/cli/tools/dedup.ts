@@ -25,8 +25,8 @@ export const dedup: Command = {
   summary: "Remove copies of a name that are identical to one on another branch.",
   usage: "[--keep WHICH] [-e] POOL",
   description: [
-    "Copies are compared byte for byte. Where any two differ, all stay and the name is reported. POOL may be a " +
-    "directory in the pool.",
+    "Copies are compared byte for byte. Where any two differ, all stay and the name is reported. The copy that is " +
+    "shown stays unless the others have its owner, mode and attributes. POOL may be a directory in the pool.",
   ],
   flags: [
     { name: "keep", value: "WHICH", choices: KEEPING, help: "The copy that stays. Default: shown." },

@@ -1,16 +1,17 @@
-import { describeErrno } from "../../../ffi/errno.ts";
 import type { Branch } from "../../branches/branch.ts";
 import { formatBranches } from "../../config/branch_list.ts";
 import { quote } from "../../config/error.ts";
 import { admit } from "../../policies/placement.ts";
 import { drain as drainBranch } from "../../tools/drain.ts";
+import { Territory } from "../../tools/territory.ts";
 import { branchesOf, commit } from "../change.ts";
 import { type Command, type Flag, UsageError } from "../command.ts";
 import { type Arguments, parseFlags } from "../flags.ts";
 import { requestOf, WORK_FLAGS } from "./arguments.ts";
 import { Connection } from "./connection.ts";
 import { perform, type Result } from "./perform.ts";
-import { count, print, printable, shellWord } from "./text.ts";
+import { BOUNDARIES, failureText } from "./scope.ts";
+import { count, printable, say, shellWord } from "./text.ts";
 
 export const TO: Flag = { name: "to", value: "BRANCH", help: "Move only to this branch. May be repeated." };
 
@@ -20,14 +21,23 @@ export function targetsOf(connection: Connection, parsed: Arguments, from: Branc
   const named = parsed.values("to").map((path) => connection.branch(path));
   if (named.includes(from)) throw new UsageError("--to names the branch that the files are to leave");
   const [name, space] = [quote(from.path), from.space()];
-  if (typeof space === "number") throw new Error(`cannot reach ${name} (${describeErrno(space)}): mount its disk`);
-  if (from.isPlaceholder()) throw new Error(`the disk of ${name} is not mounted: mount it first`);
+  if (typeof space === "number") throw new Error(`cannot reach ${name} (${failureText(space)}): mount its disk`);
+  const territory = new Territory(connection.pool);
+  const [boundary, alias] = [territory.ofBranch(from), territory.aliasOf(from)];
+  if (boundary === "absent") throw new Error(`the disk of ${name} is not mounted: mount it first`);
+  if (boundary || alias) {
+    const what = alias ? `it is the same directory as ${quote(alias.path)}` : BOUNDARIES[boundary!];
+    throw new Error(`nothing can be moved off ${name}, since ${what}: take it out with mergerfs branch remove`);
+  }
   if (!from.isWritable() || space.readOnly) {
     const remedy = from.mode === "RO" ? "make it NC" : "mount it read-write";
     throw new Error(`${name} is read-only, so nothing can be moved off it: ${remedy} first`);
   }
   const targets = named.length > 0 ? named : branches.filter((branch) => branch !== from);
-  const verdicts = targets.map((branch) => admit(branch, spaces));
+  const verdicts = targets.map((branch) => {
+    const boundary = territory.ofBranch(branch);
+    return boundary ? BOUNDARIES[boundary] : admit(branch, spaces);
+  });
   if (verdicts.some((verdict) => typeof verdict !== "string")) return targets;
   const reasons = targets.map(({ path }, index) => `${quote(path)}: ${verdicts[index]}`).join(", ");
   throw new Error(`no other branch takes new files (${reasons || "there is none"}): add one, or make room`);
@@ -60,10 +70,13 @@ export const drain: Command = {
           "add a branch, lower minfreespace, or drain a part with --include",
       );
     };
-    if (!request.execute && branch.mode === "RW") print(`set ${printable(branch.path)} to NC`);
+    if (!request.execute && branch.mode === "RW") say(`set ${printable(branch.path)} to NC`);
     const result = await perform(connection, request, {
       async decide(work): Promise<boolean> {
         await drainBranch(work, branch, targets);
+        if (work.territory.hasGone(branch)) {
+          throw new Error(`the disk of ${quote(branch.path)} was unmounted meanwhile: mount it, and run this again`);
+        }
         return work.selection.isWhole;
       },
       approve(estimate): void {
@@ -74,11 +87,18 @@ export const drain: Command = {
         if (branch.mode === "RW") commit(control, "branches", formatBranches(list));
       },
     });
+    const kept = result.passedOver.filter((each) => each.branch === branch);
+    const isHeld = kept.some(({ boundary }) => boundary !== "snapraid");
     if (!request.execute) checkRoom(result);
-    else if (result.left === 0 && result.value) {
+    else if (isHeld) {
+      say(`${printable(branch.path)} still holds what was passed over, which would leave the pool with it.`);
+    } else if (result.left === 0 && result.value) {
       const command = `mergerfs branch remove ${shellWord(control.mountpoint)} ${shellWord(branch.path)}`;
-      print(`${printable(branch.path)} is empty. Take it out of the pool with: ${command}`);
+      const state = kept.length > 0
+        ? "holds only SnapRAID's files: give them another place in its configuration"
+        : "is empty";
+      say(`${printable(branch.path)} ${state}. Take it out of the pool with: ${command}`);
     }
-    return result.left > 0 ? 1 : 0;
+    return result.left > 0 || isHeld ? 1 : 0;
   },
 };

@@ -31,8 +31,8 @@ export const dup: Command = {
   summary: "Keep several copies of each file, on separate disks.",
   usage: "[--count N] [--prune] [-e] DIRECTORY",
   description: [
-    "A write through the pool changes one copy, so this suits files that stay as they are. Copies that have come to " +
-    "differ are reported, and none is overwritten.",
+    "A write through the pool changes one copy, so this suits files that stay as they are. Each run reads all the copies. " +
+    "Those that have come to differ are reported, and none is overwritten.",
   ],
   flags: DUP_FLAGS,
   run: (args: string[]): Promise<number> => runDup(parseFlags(DUP_FLAGS, args), "shown"),

@@ -1,45 +1,62 @@
-import { describeErrno } from "../../../ffi/errno.ts";
 import { type Finding, fsck as checkPool } from "../../tools/fsck.ts";
-import { Selection } from "../../tools/selection.ts";
 import type { Command } from "../command.ts";
 import { parseFlags } from "../flags.ts";
-import { EXCLUDE, EXECUTE, INCLUDE, type Request, requestOf } from "./arguments.ts";
+import { DRY_RUN, EXCLUDE, EXECUTE, INCLUDE, type Request, requestOf } from "./arguments.ts";
 import { chooser, copyLines } from "./choosing.ts";
 import { Connection } from "./connection.ts";
 import { Progress } from "./progress.ts";
-import { count, paint, print, printable } from "./text.ts";
+import { failureText, passedOverLine, selectionFor } from "./scope.ts";
+import { count, paint, printable, say } from "./text.ts";
 
 export const FIXES: readonly string[] = ["newest", "oldest", "nonroot", "shown", "manual"];
 
+/** What the user can do about copies that no repair is planned for. */
+function remedy({ differences, exposes }: Extract<Finding, { kind: "copies" }>): string {
+  if (exposes) return "That repair would give more users access. Add --widen to make it, or choose another --fix.";
+  return differences.every((what) => what === "owner" || what === "mode")
+    ? "To repair it, add --fix WHICH --execute."
+    : "No flag repairs this. Remove or rename the copy that you do not want, on its branch.";
+}
+
 function describe(finding: Finding): string[] {
   if (finding.kind === "unreadable") {
-    return [`${printable(finding.branch.path + finding.name)}: cannot be checked: ${describeErrno(finding.failure)}`];
+    return [`${printable(finding.branch.path + finding.name)}: cannot be checked: ${failureText(finding.failure)}`];
   }
   const { outcome } = finding;
   const end = outcome === undefined
     ? ""
-    : `: ${outcome === 0 ? paint("green", "repaired") : paint("red", `cannot repair: ${describeErrno(outcome)}`)}`;
-  if (finding.kind === "leftover") return [`${printable(finding.branch.path + finding.name)}: left by a move${end}`];
+    : `: ${outcome === 0 ? paint("green", "repaired") : paint("red", `cannot repair: ${failureText(outcome)}`)}`;
+  if (finding.kind === "leftover") {
+    return [`${printable(finding.branch.path + finding.name)}: left by a move${end || "; --execute clears it"}`];
+  }
   const { copies, differences, model } = finding;
   return [
     `${printable(copies[0].name)}: copies differ in ${differences.join(", ")}${end}`,
-    ...copyLines(copies, (copy) => copy === model ? "<- the others get this owner and mode" : ""),
+    ...copyLines(copies, (copy) => copy === model ? "<- model" : "", true),
+    ...model
+      ? [
+        `  ${
+          outcome === undefined ? "--execute gives the others" : "The repair is to give all"
+        } the model's owner and mode.`,
+      ]
+      : [`  ${remedy(finding)}`],
   ];
 }
 
 export async function runFsck(
   request: Request,
-  rules: { fix?: string; compare: boolean; sameSizeOnly: boolean },
+  rules: { fix?: string; compare: boolean; sameSizeOnly: boolean; widen?: boolean },
 ): Promise<number> {
   const fix = rules.fix === undefined ? undefined : chooser(rules.fix);
   const { connection, under } = Connection.toTree(request.path, request.execute);
   const progress = new Progress(null, "Checking: ");
-  let [names, problems, repaired, repairable] = [0, 0, 0, 0];
+  let [names, problems, repaired, repairable, unread] = [0, 0, 0, 0, 0];
   await checkPool(connection.pool, {
     ...rules,
     under,
     fix,
-    selection: new Selection(connection.pool.settings, request.criteria),
+    widen: rules.widen || rules.fix === "manual",
+    selection: selectionFor(connection, request.criteria),
     execute: request.execute,
     switcher: connection.switcher,
     found(finding: Finding): void {
@@ -47,8 +64,14 @@ export async function runFsck(
       if (finding.kind !== "unreadable" && finding.outcome === 0) repaired++;
       if (finding.kind === "leftover" || (finding.kind === "copies" && finding.model)) repairable++;
       progress.clear();
-      print(...describe(finding));
+      say(...describe(finding));
     },
+    passedOver(branch, name, boundary): void {
+      if (boundary === "absent") problems++;
+      progress.clear();
+      say(passedOverLine(branch, name, boundary));
+    },
+    notCompared: (): void => void unread++,
     advanced(bytes: number): void {
       names++;
       progress.advance(1, bytes);
@@ -60,7 +83,10 @@ export async function runFsck(
     : request.execute
     ? `, ${repaired} repaired.`
     : `. --execute repairs ${repairable}.`;
-  print(`Checked ${count(names, "name")}: ${problems > 0 ? count(problems, "problem") : "no problem"}${end}`);
+  say(`Checked ${count(names, "name")}: ${problems > 0 ? count(problems, "problem") : "no problem"}${end}`);
+  if (unread > 0) {
+    say(`The contents of ${count(unread, "file")} with several copies were not compared. --compare reads them.`);
+  }
   return problems > repaired ? 1 : 0;
 }
 
@@ -76,8 +102,10 @@ export const fsck: Command = {
   flags: [
     { name: "compare", help: "Read the copies, and compare them byte for byte." },
     { name: "fix", value: "WHICH", choices: FIXES, help: "Give all copies the owner and mode of this one." },
+    { name: "widen", help: "Also make the repairs that give more users access to a file." },
     INCLUDE,
     EXCLUDE,
+    DRY_RUN,
     EXECUTE,
   ],
   run(args: string[]): Promise<number> {
@@ -86,6 +114,7 @@ export const fsck: Command = {
       fix: parsed.value("fix"),
       compare: parsed.has("compare"),
       sameSizeOnly: false,
+      widen: parsed.has("widen"),
     });
   },
 };

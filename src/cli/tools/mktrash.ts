@@ -1,11 +1,13 @@
-import { describeErrno, EPERM } from "../../../ffi/errno.ts";
+import { EPERM } from "../../../ffi/errno.ts";
 import { quote } from "../../config/error.ts";
+import { Territory } from "../../tools/territory.ts";
 import { makeTrash, type Owner } from "../../tools/trash.ts";
 import { type Command, type Flag, UsageError } from "../command.ts";
 import { type Arguments, parseFlags } from "../flags.ts";
-import { EXECUTE, requestOf } from "./arguments.ts";
+import { DRY_RUN, EXECUTE, requestOf } from "./arguments.ts";
 import { Connection } from "./connection.ts";
-import { print, printable } from "./text.ts";
+import { failureText, passedOverLine } from "./scope.ts";
+import { printable, say } from "./text.ts";
 
 export const USER: Flag = {
   name: "user",
@@ -26,17 +28,23 @@ export function runMktrash(parsed: Arguments, execute: boolean): number {
   const owners = (parsed.has("user") ? parsed.values("user") : [caller]).map(ownerOf);
   const { pool } = Connection.toTree(requestOf(parsed).path, execute).connection;
   let [made, failed] = [0, 0];
-  for (const branch of pool.branches.filter((branch) => branch.isWritable() && !branch.isPlaceholder())) {
+  const territory = new Territory(pool);
+  for (const branch of pool.branches.filter((branch) => branch.isWritable())) {
+    const boundary = territory.before(branch, "/.Trash");
+    if (boundary) {
+      say(passedOverLine(branch, territory.ofBranch(branch) ? "" : "/.Trash", boundary));
+      continue;
+    }
     makeTrash(pool, branch, owners, execute, (name, status) => {
-      const why = status === -EPERM ? "its owner or mode is wrong for a trash; move it away" : describeErrno(status);
+      const why = status === -EPERM ? "its owner or mode is wrong for a trash; move it away" : failureText(status);
       const path = printable(branch.path + name);
-      print(status === 0 ? `${execute ? "made" : "make"} ${path}` : `left ${path}: ${why}`);
+      say(status === 0 ? `${execute ? "made" : "make"} ${path}` : `left ${path}: ${why}`);
       if (status === 0) made++;
       else failed++;
     });
   }
-  if (made + failed === 0) print("Nothing to do.");
-  else if (made > 0 && !execute) print("Add --execute to do it.");
+  if (made + failed === 0) say("Nothing to do.");
+  else if (made > 0 && !execute) say("Add --execute to do it.");
   return failed > 0 ? 1 : 0;
 }
 
@@ -46,9 +54,9 @@ export const mktrash: Command = {
   summary: "Make the desktop's trash directories on every branch.",
   usage: "[--user UID[:GID]] [-e] POOL",
   description: ["With `.Trash` on every branch, moving a file to the trash is a rename under any policy."],
-  flags: [USER, EXECUTE],
+  flags: [USER, DRY_RUN, EXECUTE],
   run(args: string[]): number {
     const parsed = parseFlags(mktrash.flags, args);
-    return runMktrash(parsed, parsed.has("execute"));
+    return runMktrash(parsed, requestOf(parsed).execute);
   },
 };

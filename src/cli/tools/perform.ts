@@ -1,13 +1,14 @@
 /** Prints a command's plan, or carries it out with a progress bar, and sums up. */
-import { describeErrno } from "../../../ffi/errno.ts";
 import type { Branch } from "../../branches/branch.ts";
-import { Selection } from "../../tools/selection.ts";
+import type { Selection } from "../../tools/selection.ts";
+import type { Boundary } from "../../tools/territory.ts";
 import { type Action, type Mode, type Reason, Work } from "../../tools/work.ts";
 import { bytesNeeded } from "../../union/move/contents.ts";
 import type { Request } from "./arguments.ts";
 import type { Connection } from "./connection.ts";
 import { type Amount, Progress } from "./progress.ts";
-import { count, duration, paint, print, printable, size } from "./text.ts";
+import { failureText, passedOverLine, selectionFor } from "./scope.ts";
+import { count, duration, paint, printable, say, size } from "./text.ts";
 
 const REASONS: Record<Exclude<Reason, number>, string> = {
   "changed": "it is being changed; run this again later",
@@ -17,7 +18,9 @@ const REASONS: Record<Exclude<Reason, number>, string> = {
   "linked": "it has hard links that cannot come along",
   "no room": "no branch that it could go to takes new files and has room above minfreespace",
   "differs": "another branch has something different under that name; remove the one that you do not want",
-  "metadata": "its copy on another branch has another owner, mode, attributes or links; see mergerfs dedup",
+  "metadata": "its copy on another branch has another owner, mode, attributes or links; see mergerfs fsck",
+  "out of bounds": "on the branches that it could go to, its directory is a mount, a subvolume or another branch",
+  "exposed": "a directory above it is more private here than the pool shows; see mergerfs fsck",
 };
 
 /** What a line of the plan starts with, what the sum says before and after, and what it counts. */
@@ -34,6 +37,7 @@ export interface Result<T> {
   /** How many files stay where they are, and how many of those for want of room. */
   readonly left: number;
   readonly homeless: number;
+  readonly passedOver: readonly { branch: Branch; boundary: Boundary }[];
 }
 
 export interface Task<T> {
@@ -45,21 +49,27 @@ export interface Task<T> {
 /** Gives the result of the plan, or with `request.execute`, of the work. */
 export async function perform<T>(connection: Connection, request: Request, task: Task<T>): Promise<Result<T>> {
   const startedAt = Date.now();
+  const selection = selectionFor(connection, request.criteria);
   let total: Amount | null = null;
   if (request.execute) {
-    const estimate = await pass(connection, request, task, "estimate", null);
+    const estimate = await pass(connection, request, selection, task, "estimate", null);
     task.approve?.(estimate);
     total = [...estimate.amounts.values()].reduce(
       (sum, { files, bytes }) => ({ files: sum.files + files, bytes: sum.bytes + bytes }),
       { files: 0, bytes: 0 },
     );
-    if (total.files > 0) print(`About to ${summary(estimate, 1)}.`);
+    if (total.files > 0) say(`About to ${summary(estimate, 1)}.`);
   }
-  const result = await pass(connection, request, task, request.execute ? "execute" : "plan", total);
+  const result = await pass(connection, request, selection, task, request.execute ? "execute" : "plan", total);
   const left = result.left > 0 ? ` ${count(result.left, "name")} ${request.execute ? "left" : "would be left"}.` : "";
-  if (result.amounts.size === 0) print(`Nothing ${left ? "can be done" : "to do"}.${left}`);
-  else if (!request.execute) print(`Would ${summary(result, 1)}.${left} Add --execute to do it.`);
-  else print(`Done in ${duration((Date.now() - startedAt) / 1000)}: ${summary(result, 2)}.${left}`);
+  if (result.amounts.size === 0) say(`Nothing ${left ? "can be done" : "to do"}.${left}`);
+  else if (!request.execute) {
+    say(
+      `Would ${summary(result, 1)}.${left} ${
+        request.dryRun ? "Run it with --execute and without --dry-run" : "Add --execute"
+      } to do it.`,
+    );
+  } else say(`Done in ${duration((Date.now() - startedAt) / 1000)}: ${summary(result, 2)}.${left}`);
   return result;
 }
 
@@ -78,6 +88,7 @@ function describe({ kind, file, to }: Action): string[] {
 async function pass<T>(
   connection: Connection,
   request: Request,
+  selection: Selection,
   task: Task<T>,
   mode: Mode,
   total: Amount | null,
@@ -86,6 +97,7 @@ async function pass<T>(
   const progress = new Progress(total, mode === "execute" ? "" : "Planning: ");
   const amounts = new Map<Action["kind"], Amount>();
   let [left, homeless] = [0, 0];
+  const passedOver: { branch: Branch; boundary: Boundary }[] = [];
   const observer = {
     acted(action: Action): void {
       const amount = amounts.get(action.kind) ?? { files: 0, bytes: 0 };
@@ -94,7 +106,7 @@ async function pass<T>(
       amount.bytes += bytesNeeded(action.file.stat);
       if (lists) {
         progress.clear();
-        for (const line of describe(action)) print(line);
+        for (const line of describe(action)) say(line);
       }
       if (mode !== "plan") progress.advance(1, 0);
     },
@@ -103,15 +115,20 @@ async function pass<T>(
       if (reason === "no room") homeless++;
       if (mode === "estimate") return;
       progress.clear();
-      const why = typeof reason === "number" ? describeErrno(reason) : REASONS[reason];
-      print(`${paint("yellow", "left")} ${printable(branch.path + name)}: ${why}`);
+      const why = typeof reason === "number" ? failureText(reason) : REASONS[reason];
+      say(`${paint("yellow", "left")} ${printable(branch.path + name)}: ${why}`);
+    },
+    passedOver(branch: Branch, name: string, boundary: Boundary): void {
+      passedOver.push({ branch, boundary });
+      if (mode === "estimate") return;
+      progress.clear();
+      say(passedOverLine(branch, name, boundary));
     },
     advanced: (bytes: number): void => progress.advance(0, bytes),
   };
-  const selection = new Selection(connection.pool.settings, request.criteria);
   try {
     const value = await new Work(connection.pool, mode, selection, observer, connection.switcher).run(task.decide);
-    return { value, amounts, left, homeless };
+    return { value, amounts, left, homeless, passedOver };
   } finally {
     progress.clear();
   }

@@ -5,7 +5,7 @@ import { requestOf, secondsFlag, shareFlag, WORK_FLAGS } from "./arguments.ts";
 import { Connection } from "./connection.ts";
 import { targetsOf, TO } from "./drain.ts";
 import { perform } from "./perform.ts";
-import { percent, print, printable } from "./text.ts";
+import { percent, printable, say } from "./text.ts";
 
 /** `mergerfs tier POOL --from FAST` */
 export const tier: Command = {
@@ -45,7 +45,7 @@ export const tier: Command = {
     const { value: share, left } = await perform(connection, request, { decide: (work) => tierBranch(work, tiering) });
     const missed = below !== undefined && share > below;
     const state = `${printable(from.path)} ${request.execute ? "is" : "would be"} ${percent(share)} used`;
-    print(missed ? `${state}: no more can be moved to get it below ${percent(below)}.` : `${state}.`);
+    say(missed ? `${state}: no more can be moved to get it below ${percent(below)}.` : `${state}.`);
     return left > 0 || missed ? 1 : 0;
   },
 };

@@ -15,7 +15,7 @@ import { exact, JSON_FLAG } from "./arguments.ts";
 import { copyLines, modeOf, timeOf, typeOf } from "./choosing.ts";
 import { Connection, poolAround } from "./connection.ts";
 import { refusalText } from "./refusals.ts";
-import { json, paint, percent, print, printable, shellWord, size, table } from "./text.ts";
+import { json, paint, percent, print, printable, say, shellWord, size, table } from "./text.ts";
 
 /** A part of the answer, for people and for programs. */
 interface Answer {
@@ -133,7 +133,7 @@ function explainPath(pool: Pool, name: string, use: CreateFunction): Answer[] {
   const { copies, status } = whereabouts(pool, name);
   const path = printable(pool.settings.mountpoint + name);
   if (status < 0 && status !== -ENOENT && status !== -ENOTDIR) {
-    throw new Error(`cannot look for ${path} on the branches (${describeErrno(status)}): run this as root`);
+    throw new Error(`cannot look for ${path} on the branches (${describeErrno(status)}): run this with sudo`);
   }
   if (copies.length === 0) return [explainPlacement(pool, use, name, `at ${path}`)];
   const inside = copies[0].stat.isDirectory ? [explainPlacement(pool, use, `${name}/new`, "in it")] : [];
@@ -218,7 +218,7 @@ export const why: Command = {
       : explainCrossing(newPath, mountpoint);
     if (has("json")) {
       print(json(Object.assign({ pool: mountpoint, path, copies: [] }, ...answers.map(({ data }) => data))));
-    } else print(...answers.flatMap(({ lines }) => lines));
+    } else say(...answers.flatMap(({ lines }) => lines));
     return answers.some(({ fails }) => fails) ? 1 : 0;
   },
 };

@@ -1,0 +1,153 @@
+/** Where each branch ends. Upkeep takes nothing from beyond a boundary, puts nothing there, and counts no copy there. */
+import { cString } from "../../ffi/bytes.ts";
+import { AT_FDCWD, O_DIRECTORY, O_RDONLY } from "../../ffi/constants.ts";
+import { close } from "../../ffi/files.ts";
+import { readText } from "../../ffi/io.ts";
+import { type Stat, statAt } from "../../ffi/stat.ts";
+import { subvolumeKind } from "../../ffi/subvolume.ts";
+import { readAttribute } from "../../ffi/xattr.ts";
+import type { Branch } from "../branches/branch.ts";
+import { isWithin, locate } from "../branches/locate.ts";
+import { PoolPath } from "../branches/path.ts";
+import type { Pool } from "../union/pool.ts";
+import { CONTROL_FILE } from "../union/reserved.ts";
+import { statOn } from "./copies.ts";
+import { snapraidFiles } from "./snapraid.ts";
+import { parentOf, type Sighting } from "./walk.ts";
+
+export type Boundary =
+  /** The branch's disk is not mounted. */
+  | "absent"
+  /** The branch is the same directory as an earlier one. */
+  | "alias"
+  /** The branch is another pool, which has some of this one's directories. */
+  | "pool"
+  /** Something is mounted here. */
+  | "mount"
+  /** This is mounted somewhere in a branch, so that the pool shows it twice. */
+  | "bound"
+  /** This is the root of another branch. */
+  | "branch"
+  | "snapshot"
+  | "snapraid";
+
+const STATX_ATTR_AUTOMOUNT = 0x1000;
+const STATX_ATTR_MOUNT_ROOT = 0x2000;
+const MOST_REMEMBERED = 4096;
+
+/** What lies on the way from a branch's root to a directory, as far as the branch has it. */
+interface Way {
+  readonly boundary: Boundary | null;
+  /** That of the last directory on the way. */
+  readonly dev: number;
+}
+
+export class Territory {
+  readonly #roots = new Map<Branch, Stat>();
+  readonly #foreign = new Map<Branch, Boundary>();
+  /** What is mounted inside the branches. */
+  readonly #mounted: Stat[];
+  readonly #ways = new Map<string, Way>();
+  readonly #isSnapraids: (name: string) => boolean;
+
+  constructor(private readonly pool: Pool) {
+    const paths = new Map(pool.branches.map((branch) => [branch, locate(branch.path).real]));
+    const mounts = mountTable();
+    for (const [branch, path] of paths) {
+      const root = statOn(pool, branch, "");
+      if (typeof root === "number") continue;
+      const { place = "", type } = mounts.findLast(({ place }) => isWithin(path, place)) ?? {};
+      const others = [...paths.values()].filter((other) => other !== path);
+      if (branch.isPlaceholder()) this.#foreign.set(branch, "absent");
+      else if (this.#isRoot(root)) this.#foreign.set(branch, "alias");
+      else if (type === "fuse.mergerfs" && overlaps(place, path, others)) this.#foreign.set(branch, "pool");
+      this.#roots.set(branch, root);
+    }
+    const places = [...paths.values()];
+    this.#mounted = mounts
+      .filter(({ place }) => !places.includes(place) && places.some((path) => isWithin(place, path)))
+      .map(({ place }) => statAt(AT_FDCWD, cString(place))).filter((stat) => typeof stat !== "number");
+    this.#isSnapraids = snapraidFiles(places);
+  }
+
+  /** Why all of a branch is out of bounds. */
+  ofBranch(branch: Branch): Boundary | null {
+    return this.#foreign.get(branch) ?? null;
+  }
+
+  /** Another branch that is the same directory. */
+  aliasOf(branch: Branch): Branch | undefined {
+    const root = this.#roots.get(branch);
+    return [...this.#roots].find(([other, stat]) => other !== branch && root?.sameInode(stat))?.[0];
+  }
+
+  /** Whether a branch's root is no longer the directory that it was, as when its disk has been unmounted. */
+  hasGone(branch: Branch): boolean {
+    const root = statOn(this.pool, branch, "");
+    return typeof root === "number" || !this.#roots.get(branch)?.sameInode(root);
+  }
+
+  /** The boundary at an entry of a directory that is within bounds, and on the device `dev`. */
+  at({ branch, name, stat }: Sighting, dev: number): Boundary | null {
+    if (stat.isDirectory && this.#isRoot(stat)) return "branch";
+    if (stat.attributes & (STATX_ATTR_MOUNT_ROOT | STATX_ATTR_AUTOMOUNT)) return "mount";
+    if (this.#mounted.some((mounted) => mounted.sameInode(stat))) return "bound";
+    if (!stat.isDirectory) return this.#isSnapraids(name) ? "snapraid" : null;
+    if (stat.dev === dev) return null;
+    const path = PoolPath.of(name);
+    const fd = branch.open(path, path.length, O_RDONLY | O_DIRECTORY);
+    const kind = fd < 0 ? null : subvolumeKind(fd);
+    if (fd >= 0) close(fd);
+    return kind === "plain" ? null : kind ?? "mount";
+  }
+
+  /** The first boundary on the way to a directory, or at it. */
+  before(branch: Branch, directory: string): Boundary | null {
+    return this.#way(branch, directory).boundary;
+  }
+
+  /** Whether a copy is its branch's own. */
+  owns(copy: Sighting): boolean {
+    const { boundary, dev } = this.#way(copy.branch, parentOf(copy.name));
+    return !boundary && !this.at(copy, dev);
+  }
+
+  /** Whether a name can be made on a branch. Copies are staged in its root, and cannot be renamed into a subvolume. */
+  canHold(branch: Branch, name: string): boolean {
+    const { boundary, dev } = this.#way(branch, parentOf(name));
+    return !boundary && dev === this.#roots.get(branch)?.dev;
+  }
+
+  #isRoot(stat: Stat): boolean {
+    return this.#roots.values().some((root) => root.sameInode(stat));
+  }
+
+  #way(branch: Branch, name: string): Way {
+    if (name === "") return { boundary: this.ofBranch(branch), dev: this.#roots.get(branch)?.dev ?? 0 };
+    let way = this.#ways.get(branch.id + name);
+    if (way) return way;
+    way = this.#way(branch, parentOf(name));
+    const stat = way.boundary ? 0 : statOn(this.pool, branch, name);
+    if (typeof stat !== "number" && stat.isDirectory) {
+      way = { boundary: this.at({ branch, name, stat }, way.dev), dev: stat.dev };
+    }
+    if (this.#ways.size >= MOST_REMEMBERED) this.#ways.clear();
+    this.#ways.set(branch.id + name, way);
+    return way;
+  }
+}
+
+function mountTable(): { place: string; type: string }[] {
+  return [...(readText("/proc/self/mountinfo") ?? "").matchAll(/^(?:\S+ ){4}(\S+) .* - (\S+)/gm)].map((
+    [, place, type],
+  ) => ({ type, place: place.replace(/\\([0-7]{3})/g, (_, octal) => String.fromCharCode(parseInt(octal, 8))) }));
+}
+
+/** Whether `path`, in the pool on `mountpoint`, shows anything that is in one of the directories `others`. */
+function overlaps(mountpoint: string, path: string, others: readonly string[]): boolean {
+  const list = readAttribute(`${mountpoint}/${CONTROL_FILE}`, "user.mergerfs.branches");
+  if (typeof list === "number") return false;
+  return new TextDecoder().decode(list).split(":")
+    .map((spec) => locate(spec.replace(/=[^=]*$/, "") + path.slice(mountpoint.length)).real)
+    .some((theirs) => others.some((ours) => isWithin(ours, theirs) || isWithin(theirs, ours)));
+}
