@@ -3,7 +3,7 @@ import { sleep } from "../../ffi/memory.ts";
 import type { Branch } from "../branches/branch.ts";
 import { filesOn, type Search, withOneName } from "./files.ts";
 import { relocate, type Relocation } from "./relocate.ts";
-import { parentOf, walk } from "./walk.ts";
+import { isAside, isDraft, parentOf, walk } from "./walk.ts";
 import type { Work } from "./work.ts";
 
 /** Files in use are tried again until this many passes in a row have done nothing. The pauses add up to 5 seconds. */
@@ -45,9 +45,15 @@ async function vacateDirectories(
   const roomiestFirst = targets.toSorted((a, b) => work.ledger.room(b) - work.ledger.room(a));
   const occupied = new Set<string>();
   const passedOver = (_: Branch, name: string): void => void occupied.add(parentOf(name));
-  for (const [entry] of walk({ ...search, passedOver, branches: [branch] })) {
+  for (const [entry] of walk({ ...search, passedOver, drafts: true, branches: [branch] })) {
     const { name, stat } = entry;
     const selected = search.selection.takes([name], stat.size, [branch]);
+    if (isDraft(name)) continue;
+    if (isAside(name)) {
+      if (selected && !work.isRefused(entry)) work.leave(entry, "set aside");
+      occupied.add(parentOf(name));
+      continue;
+    }
     // In a plan, the files that would have gone are still there.
     const stays = stat.isDirectory
       ? occupied.delete(name) || !selected || work.isRefused(entry)

@@ -1,12 +1,14 @@
 /** Finds copies that disagree and what interrupted work has left, and repairs owners and modes. */
 import { ALLPERMS } from "../../ffi/constants.ts";
-import { EROFS, type Failure, type Status } from "../../ffi/errno.ts";
-import { chmod, chown, rmdirAt, unlinkAt } from "../../ffi/files.ts";
+import { EIO, EROFS, type Failure, type Status } from "../../ffi/errno.ts";
+import { chmod, chown } from "../../ffi/files.ts";
 import type { Stat } from "../../ffi/stat.ts";
 import { readAttribute, writeAttribute } from "../../ffi/xattr.ts";
 import type { Branch } from "../branches/branch.ts";
 import { PoolPath } from "../branches/path.ts";
 import { firstError } from "../errors/combine.ts";
+import { removeEmptyDirectory, unlinkOwn } from "../union/destroy.ts";
+import { type Settled, settleLeftover } from "../union/leftovers.ts";
 import { examine } from "../union/locate.ts";
 import { keepingMtime } from "../union/metadata.ts";
 import { Staging } from "../union/move/staging.ts";
@@ -18,7 +20,7 @@ import { finishAbandoned, type Switcher } from "./jobs.ts";
 import type { Chooser } from "./preference.ts";
 import type { Selection } from "./selection.ts";
 import { type Boundary, Territory } from "./territory.ts";
-import { isDraft, type Sighting, walk } from "./walk.ts";
+import { isAside, isDraft, type Sighting, walk } from "./walk.ts";
 
 /** A younger draft may belong to an operation that is under way. */
 const DRAFT_SECONDS = 60;
@@ -36,7 +38,7 @@ export type Finding =
     exposes?: boolean;
     outcome?: Status;
   }
-  | { kind: "leftover"; branch: Branch; name: string; outcome?: Status }
+  | { kind: "leftover"; branch: Branch; name: string; outcome?: Status; settled?: Settled }
   | { kind: "unreadable"; branch: Branch; name: string; failure: Failure };
 
 export interface Check {
@@ -77,9 +79,9 @@ export async function fsck(pool: Pool, check: Check): Promise<void> {
   };
   for (const copies of walk({ territory, branches: pool.branches, under, drafts: true, trouble, passedOver })) {
     const [{ name, stat }] = copies;
-    if (isDraft(name)) {
+    if (isDraft(name) || isAside(name)) {
       for (const draft of copies.filter(({ stat }) => Date.now() / 1000 - stat.ctime > DRAFT_SECONDS)) {
-        found({ kind: "leftover", branch: draft.branch, name, outcome: execute ? remove(pool, draft) : undefined });
+        found({ kind: "leftover", branch: draft.branch, name, ...execute && clear(pool, territory, draft) });
       }
     } else if (copies.length > 1 && check.selection.takes([name], stat.size, copies.map(({ branch }) => branch))) {
       compare(pool, copies, check);
@@ -137,13 +139,21 @@ function conform(pool: Pool, sighting: Sighting, { uid, gid, mode }: Stat): Stat
   });
 }
 
+function clear(pool: Pool, territory: Territory, leftover: Sighting): { outcome: Status; settled?: Settled } {
+  if (!leftover.branch.isWritable()) return { outcome: -EROFS };
+  if (isDraft(leftover.name)) return { outcome: remove(pool, leftover) };
+  // An absent disk may have a newer file of the name.
+  if (pool.branches.some((branch) => territory.ofBranch(branch) === "absent")) return { outcome: -EIO };
+  const settled = settleLeftover(pool, leftover.branch, PoolPath.of(leftover.name));
+  return typeof settled === "number" ? { outcome: settled } : { outcome: 0, settled };
+}
+
 /** A draft is an empty directory or a symlink. Anything else of such a name is somebody's data. */
 function remove(pool: Pool, { branch, name, stat }: Sighting): Status {
-  if (!branch.isWritable()) return -EROFS;
   return closing(pool, () => {
     const path = PoolPath.of(name);
     const parent = examine(pool, branch, path, path.parentEnd());
     if (typeof parent === "number") return parent;
-    return keepingMtime(parent.fd, () => (stat.isSymlink ? unlinkAt : rmdirAt)(parent.fd, path.name()));
+    return keepingMtime(parent.fd, () => (stat.isSymlink ? unlinkOwn : removeEmptyDirectory)(parent.fd, path.name()));
   });
 }

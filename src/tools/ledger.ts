@@ -1,6 +1,6 @@
 /** The branches' space as it will be once the moves decided so far are made. */
 import { close } from "../../ffi/files.ts";
-import { type Space, type Stat, statOf } from "../../ffi/stat.ts";
+import type { Space, Stat } from "../../ffi/stat.ts";
 import { syncFilesystem } from "../../ffi/io.ts";
 import { O_DIRECTORY, O_RDONLY } from "../../ffi/constants.ts";
 import type { Branch } from "../branches/branch.ts";
@@ -16,7 +16,7 @@ const JOB_ROOM = 256 * 1024;
 const LARGEST_BLOCK = 4096;
 const FRESH_MILLISECONDS = 100;
 
-/** One filesystem. Branches that share it share the account. */
+/** One filesystem, with all of its subvolumes. Branches that share it share the account. */
 export interface Account {
   /** Without the blocks reserved for root, as `df` reckons. */
   readonly capacity: number;
@@ -44,7 +44,7 @@ export class Ledger {
 
   /** Starts again from the branches' own figures. Some filesystems count a removed file until they are synced. */
   measure(sync: boolean): void {
-    const byDevice = new Map<number, Account>();
+    const byDisk = new Map<string, Account>();
     this.#accounts.clear();
     this.receivers.length = 0;
     this.pool.spaces.clear();
@@ -53,11 +53,11 @@ export class Ledger {
       const root = branch.open(new PoolPath(), 0, O_RDONLY | O_DIRECTORY);
       if (root < 0) continue;
       if (sync) syncFilesystem(root);
-      const [stat, space] = [statOf(root), branch.space()];
+      const [disk, space] = [branch.disk(), branch.space()];
       close(root);
-      if (typeof stat === "number" || typeof space === "number") continue;
-      const account = byDevice.get(stat.dev) ?? accountFor(space);
-      byDevice.set(stat.dev, account);
+      if (disk === null || typeof space === "number") continue;
+      const account = byDisk.get(disk) ?? accountFor(space);
+      byDisk.set(disk, account);
       this.#accounts.set(branch, account);
       if (typeof admit(branch, this.pool.spaces) !== "string") this.receivers.push(branch);
     }

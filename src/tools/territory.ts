@@ -2,12 +2,12 @@
 import { cString } from "../../ffi/bytes.ts";
 import { AT_FDCWD, O_DIRECTORY, O_RDONLY } from "../../ffi/constants.ts";
 import { close } from "../../ffi/files.ts";
-import { readText } from "../../ffi/io.ts";
 import { type Stat, statAt } from "../../ffi/stat.ts";
 import { subvolumeKind } from "../../ffi/subvolume.ts";
 import { readAttribute } from "../../ffi/xattr.ts";
 import type { Branch } from "../branches/branch.ts";
 import { isWithin, locate } from "../branches/locate.ts";
+import { currentMounts } from "../branches/mounts.ts";
 import { PoolPath } from "../branches/path.ts";
 import type { Pool } from "../union/pool.ts";
 import { CONTROL_FILE } from "../union/reserved.ts";
@@ -52,21 +52,23 @@ export class Territory {
 
   constructor(private readonly pool: Pool) {
     const paths = new Map(pool.branches.map((branch) => [branch, locate(branch.path).real]));
-    const mounts = mountTable();
+    const mounts = currentMounts();
     for (const [branch, path] of paths) {
+      if (branch.isPlaceholder()) {
+        this.#foreign.set(branch, "absent");
+        continue;
+      }
       const root = statOn(pool, branch, "");
       if (typeof root === "number") continue;
-      const { place = "", type } = mounts.findLast(({ place }) => isWithin(path, place)) ?? {};
+      const { point = "", type } = mounts.holding(path) ?? {};
       const others = [...paths.values()].filter((other) => other !== path);
-      if (branch.isPlaceholder()) this.#foreign.set(branch, "absent");
-      else if (this.#isRoot(root)) this.#foreign.set(branch, "alias");
-      else if (type === "fuse.mergerfs" && overlaps(place, path, others)) this.#foreign.set(branch, "pool");
+      if (this.#isRoot(root)) this.#foreign.set(branch, "alias");
+      else if (type === "fuse.mergerfs" && overlaps(point, path, others)) this.#foreign.set(branch, "pool");
       this.#roots.set(branch, root);
     }
     const places = [...paths.values()];
-    this.#mounted = mounts
-      .filter(({ place }) => !places.includes(place) && places.some((path) => isWithin(place, path)))
-      .map(({ place }) => statAt(AT_FDCWD, cString(place))).filter((stat) => typeof stat !== "number");
+    this.#mounted = places.flatMap((path) => mounts.beneath(path))
+      .map(({ point }) => statAt(AT_FDCWD, cString(point))).filter((stat) => typeof stat !== "number");
     this.#isSnapraids = snapraidFiles(places);
   }
 
@@ -135,12 +137,6 @@ export class Territory {
     this.#ways.set(branch.id + name, way);
     return way;
   }
-}
-
-function mountTable(): { place: string; type: string }[] {
-  return [...(readText("/proc/self/mountinfo") ?? "").matchAll(/^(?:\S+ ){4}(\S+) .* - (\S+)/gm)].map((
-    [, place, type],
-  ) => ({ type, place: place.replace(/\\([0-7]{3})/g, (_, octal) => String.fromCharCode(parseInt(octal, 8))) }));
 }
 
 /** Whether `path`, in the pool on `mountpoint`, shows anything that is in one of the directories `others`. */

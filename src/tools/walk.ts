@@ -8,7 +8,7 @@ import type { Branch } from "../branches/branch.ts";
 import { PoolPath } from "../branches/path.ts";
 import { isAbsence } from "../errors/kinds.ts";
 import { namesIn } from "../union/entries.ts";
-import { CLONE_PREFIX, CONTROL_FILE, STAGING_DIRECTORY } from "../union/reserved.ts";
+import { ASIDE_PREFIX, CLONE_PREFIX, CONTROL_FILE, STAGING_DIRECTORY } from "../union/reserved.ts";
 import type { Boundary, Territory } from "./territory.ts";
 
 /** What one branch had under a name when it was looked at. */
@@ -25,7 +25,7 @@ export interface Walk {
   readonly under: string;
   /** Stay out of the directories in it. */
   readonly shallow?: boolean;
-  /** Also give the names that the pool uses while it clones a directory. */
+  /** Also give the names that the pool uses while it clones a directory, or has set a file aside. */
   readonly drafts?: boolean;
   /** Told of what could not be read. */
   trouble(branch: Branch, name: string, failure: Failure): void;
@@ -42,6 +42,10 @@ export function parentOf(name: string): string {
 
 export function isDraft(name: string): boolean {
   return name.startsWith(CLONE_PREFIX, name.lastIndexOf("/") + 1);
+}
+
+export function isAside(name: string): boolean {
+  return name.startsWith(ASIDE_PREFIX, name.lastIndexOf("/") + 1);
 }
 
 /** Gives each name's copies, in the order of the branches. A directory comes after all that is in it; the root never. */
@@ -64,7 +68,7 @@ export function* walk(spec: Walk): Generator<Sighting[]> {
     for (const copies of list(spec, top.branches, top.name, stack.length === 1 ? top.copies : [])) {
       const { name } = copies[0];
       const branches = copies.filter(({ stat }) => stat.isDirectory).map(({ branch }) => branch);
-      if (branches.length === 0) {
+      if (branches.length === 0 || isAside(name)) {
         if (!OF_THE_DISK.test(name)) yield copies;
       } else if (!spec.shallow) below.push({ name, branches, copies, listed: false });
     }
@@ -102,7 +106,7 @@ function* list(spec: Walk, branches: readonly Branch[], directory: string, own: 
         if (next < names.length && (entry === undefined || names[next] < entry)) entry = names[next];
       }
       if (entry === undefined) return;
-      const reserved = entry.startsWith(CLONE_PREFIX)
+      const reserved = isDraft(entry) || isAside(entry)
         ? !spec.drafts
         : directory === "" && (entry === STAGING_DIRECTORY || entry === CONTROL_FILE);
       const copies: Sighting[] = [];

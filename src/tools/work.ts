@@ -22,7 +22,7 @@ import { parentOf, type Sighting } from "./walk.ts";
 export type Mode = "plan" | "estimate" | "execute";
 
 /** Why a file stays as it is. */
-export type Reason = Exclude<Outcome, "done"> | "no room" | "differs" | "metadata" | Obstacle;
+export type Reason = Exclude<Outcome, "done"> | "no room" | "differs" | "metadata" | "set aside" | Obstacle;
 
 /** Why a file may not be on some branch: its place there is beyond a boundary, or open to more users. */
 export type Obstacle = "out of bounds" | "exposed";
@@ -44,7 +44,7 @@ export interface Observer {
 }
 
 /** These may well be over a moment later. */
-const PASSING: readonly Reason[] = ["changed", "busy", "linked"];
+const PASSING: readonly Reason[] = ["changed", "busy", "linked", "set aside"];
 
 export class Work {
   readonly ledger: Ledger;

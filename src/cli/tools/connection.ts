@@ -53,8 +53,9 @@ export class Connection {
     this.control = new ControlFile(mountpoint);
     const { report, settings } = ask(this.control);
     this.pool = new Pool(settings, standAlone({ info() {}, warn: (message) => warn(message) }));
-    for (const { path, health } of report.branches) {
+    for (const { path, health, mountPoint } of report.branches) {
       const branch = this.pool.branchAt(path);
+      if (mountPoint) branch?.expectMountOn(mountPoint);
       if (branch && health === "stalled") branch.health.stalled = true;
       if (health === "read-only") branch?.markReadOnly();
     }
@@ -91,6 +92,13 @@ export class Connection {
     if (found) return found;
     const known = branches.map((each) => quote(each.path)).join(", ");
     throw new UsageError(`${quote(written)} is not a branch of this pool, which has ${known}`);
+  }
+
+  /** {@link branch}, for one that files are to leave or to be gathered on. */
+  mountedBranch(written: string): Branch {
+    const branch = this.branch(written);
+    if (branch.isPlaceholder()) throw new Error(`the disk of ${quote(branch.path)} is not mounted: mount it first`);
+    return branch;
   }
 
   readonly switcher: Switcher = async (request) => {

@@ -15,7 +15,7 @@ export async function runConsolidate(parsed: Arguments, defaults: Omit<Gathering
   const maxFiles = countFlag(parsed, "max-files") ?? defaults.maxFiles;
   const maxBytes = sizeFlag(parsed, "max-size") ?? defaults.maxBytes;
   const { connection, under } = Connection.toTree(request.path, request.execute);
-  const to = parsed.has("to") ? connection.branch(parsed.value("to")!) : undefined;
+  const to = parsed.has("to") ? connection.mountedBranch(parsed.value("to")!) : undefined;
   const gathering = { under, to, each: defaults.each, maxFiles, maxBytes };
   const { left } = await perform(connection, request, { decide: (work) => gather(work, gathering) });
   return left > 0 ? 1 : 0;

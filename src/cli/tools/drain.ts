@@ -24,7 +24,6 @@ export function targetsOf(connection: Connection, parsed: Arguments, from: Branc
   if (typeof space === "number") throw new Error(`cannot reach ${name} (${failureText(space)}): mount its disk`);
   const territory = new Territory(connection.pool);
   const [boundary, alias] = [territory.ofBranch(from), territory.aliasOf(from)];
-  if (boundary === "absent") throw new Error(`the disk of ${name} is not mounted: mount it first`);
   if (boundary || alias) {
     const what = alias ? `it is the same directory as ${quote(alias.path)}` : BOUNDARIES[boundary!];
     throw new Error(`nothing can be moved off ${name}, since ${what}: take it out with mergerfs branch remove`);
@@ -60,7 +59,7 @@ export const drain: Command = {
     const { connection, under } = Connection.toTree(request.path, request.execute);
     const { control } = connection;
     if (under !== "") throw new UsageError(`name the pool, ${quote(control.mountpoint)}; --include picks a part of it`);
-    const branch = connection.branch(parsed.operands[1]);
+    const branch = connection.mountedBranch(parsed.operands[1]);
     const targets = targetsOf(connection, parsed, branch);
 
     const checkRoom = ({ homeless }: Result<boolean>): void => {

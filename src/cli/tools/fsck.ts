@@ -1,4 +1,5 @@
 import { type Finding, fsck as checkPool } from "../../tools/fsck.ts";
+import { isAside } from "../../tools/walk.ts";
 import type { Command } from "../command.ts";
 import { parseFlags } from "../flags.ts";
 import { DRY_RUN, EXCLUDE, EXECUTE, INCLUDE, type Request, requestOf } from "./arguments.ts";
@@ -12,7 +13,7 @@ export const FIXES: readonly string[] = ["newest", "oldest", "nonroot", "shown",
 
 /** What the user can do about copies that no repair is planned for. */
 function remedy({ differences, exposes }: Extract<Finding, { kind: "copies" }>): string {
-  if (exposes) return "That repair would give more users access. Add --widen to make it, or choose another --fix.";
+  if (exposes) return "That repair would give more users access. Choose another --fix, or use mergerfs fsck --widen.";
   return differences.every((what) => what === "owner" || what === "mode")
     ? "To repair it, add --fix WHICH --execute."
     : "No flag repairs this. Remove or rename the copy that you do not want, on its branch.";
@@ -27,7 +28,12 @@ function describe(finding: Finding): string[] {
     ? ""
     : `: ${outcome === 0 ? paint("green", "repaired") : paint("red", `cannot repair: ${failureText(outcome)}`)}`;
   if (finding.kind === "leftover") {
-    return [`${printable(finding.branch.path + finding.name)}: left by a move${end || "; --execute clears it"}`];
+    const { branch, name, settled } = finding;
+    const what = isAside(name) ? "set aside by an interrupted operation" : "left by a move";
+    const kept = settled && settled.outcome !== "removed"
+      ? [`  It is ${settled.outcome} as ${printable(settled.path)}.`]
+      : [];
+    return [`${printable(branch.path + name)}: ${what}${end || "; --execute repairs this"}`, ...kept];
   }
   const { copies, differences, model } = finding;
   return [

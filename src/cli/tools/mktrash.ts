@@ -29,7 +29,7 @@ export function runMktrash(parsed: Arguments, execute: boolean): number {
   const { pool } = Connection.toTree(requestOf(parsed).path, execute).connection;
   let [made, failed] = [0, 0];
   const territory = new Territory(pool);
-  for (const branch of pool.branches.filter((branch) => branch.isWritable())) {
+  for (const branch of pool.branches.filter((branch) => branch.isWritable() || branch.isAbsent())) {
     const boundary = territory.before(branch, "/.Trash");
     if (boundary) {
       say(passedOverLine(branch, territory.ofBranch(branch) ? "" : "/.Trash", boundary));

@@ -19,6 +19,7 @@ const REASONS: Record<Exclude<Reason, number>, string> = {
   "no room": "no branch that it could go to takes new files and has room above minfreespace",
   "differs": "another branch has something different under that name; remove the one that you do not want",
   "metadata": "its copy on another branch has another owner, mode, attributes or links; see mergerfs fsck",
+  "set aside": "an interrupted operation set it aside; run mergerfs fsck --execute",
   "out of bounds": "on the branches that it could go to, its directory is a mount, a subvolume or another branch",
   "exposed": "a directory above it is more private here than the pool shows; see mergerfs fsck",
 };

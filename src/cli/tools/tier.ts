@@ -34,7 +34,7 @@ export const tier: Command = {
     if (!fast) throw new UsageError("--from is missing: name the fast branch");
     if (age === undefined && below === undefined) throw new UsageError("say what to move: --older-than or --below");
     const { connection, under } = Connection.toTree(request.path, request.execute);
-    const from = connection.branch(fast);
+    const from = connection.mountedBranch(fast);
     const tiering = {
       under,
       from,

@@ -129,15 +129,22 @@ function explainPlacement(pool: Pool, use: CreateFunction, name: string, subject
   };
 }
 
+/** A name may be on a disk that cannot be looked at. */
+function explainAbsence({ branches }: Pool): Answer[] {
+  const absent = branches.filter((branch) => branch.isAbsent()).map(({ path }) => path);
+  const lines = absent.map((path) => `${printable(path)} was not searched, since its disk is not mounted.`);
+  return absent.length > 0 ? [{ lines, data: { absent }, fails: false }] : [];
+}
+
 function explainPath(pool: Pool, name: string, use: CreateFunction): Answer[] {
   const { copies, status } = whereabouts(pool, name);
   const path = printable(pool.settings.mountpoint + name);
   if (status < 0 && status !== -ENOENT && status !== -ENOTDIR) {
     throw new Error(`cannot look for ${path} on the branches (${describeErrno(status)}): run this with sudo`);
   }
-  if (copies.length === 0) return [explainPlacement(pool, use, name, `at ${path}`)];
+  if (copies.length === 0) return [explainPlacement(pool, use, name, `at ${path}`), ...explainAbsence(pool)];
   const inside = copies[0].stat.isDirectory ? [explainPlacement(pool, use, `${name}/new`, "in it")] : [];
-  return [explainCopies(pool, name), ...inside];
+  return [explainCopies(pool, name), ...inside, ...explainAbsence(pool)];
 }
 
 function explainPair(pool: Pool, source: string, target: string): Answer[] {
