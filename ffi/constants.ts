@@ -85,6 +85,7 @@ export const FS_IOC_SETFLAGS = 0x40086602;
 export const FS_IOC_GETVERSION = 0x80087601;
 export const FS_IOC_FSGETXATTR = 0x801c581f;
 export const FS_IOC_FSSETXATTR = 0x401c5820;
+export const FS_SYNC_FL = 0x8;
 export const FS_IMMUTABLE_FL = 0x10;
 export const FS_APPEND_FL = 0x20;
 export const FS_NODUMP_FL = 0x40;

@@ -1,8 +1,8 @@
 /** System calls on names and attributes. Each returns a negative errno on failure; descriptors are close-on-exec. */
+import { accessThrough } from "./access.ts";
 import { NATIVE } from "./architecture.ts";
 import { allocate, type Bytes, type CString, cString } from "./bytes.ts";
 import {
-  AT_EACCESS,
   AT_EMPTY_PATH,
   AT_FDCWD,
   AT_REMOVEDIR,
@@ -127,7 +127,7 @@ export function renameAt(from: number, oldName: CString, to: number, newName: CS
 
 /** Checks access with this thread's filesystem ids. */
 export function access(fd: number, mode: number): Status {
-  return checked(libc.faccessat(AT_FDCWD, pathOf(fd), mode, AT_EACCESS), errno[0]);
+  return accessThrough(fd, pathOf(fd), mode);
 }
 
 export function chmod(fd: number, mode: number): Status {

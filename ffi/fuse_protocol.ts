@@ -44,6 +44,7 @@ export const OPCODES = {
   FUSE_RENAME2: 45,
   FUSE_LSEEK: 46,
   FUSE_COPY_FILE_RANGE: 47,
+  FUSE_SYNCFS: 50,
   FUSE_TMPFILE: 51,
 } as const;
 
@@ -70,6 +71,7 @@ export const INIT_BITS = {
   FUSE_PASSTHROUGH: 37,
   FUSE_NO_EXPORT_SUPPORT: 38,
   FUSE_ALLOW_IDMAP: 40,
+  FUSE_HAS_SYNCFS: 44,
 } as const;
 
 export const FATTR_MODE = 1 << 0;
@@ -92,6 +94,8 @@ export const FOPEN_PARALLEL_DIRECT_WRITES = 1 << 6;
 export const FOPEN_PASSTHROUGH = 1 << 7;
 
 export const FUSE_WRITE_CACHE = 1 << 0;
+export const FUSE_WRITE_LOCKOWNER = 1 << 1;
+export const FUSE_READ_LOCKOWNER = 1 << 1;
 export const FUSE_WRITE_KILL_SUIDGID = 1 << 2;
 export const FUSE_OPEN_KILL_SUIDGID = 1 << 0;
 export const FUSE_FSYNC_FDATASYNC = 1 << 0;
@@ -184,7 +188,7 @@ export const fuse_create_in = { flags: 0, mode: 4, umask: 8, open_flags: 12, siz
 export const fuse_open_out = { fh: 0, open_flags: 8, backing_id: 12, sizeof: 16 } as const;
 export const fuse_release_in = { fh: 0, sizeof: 24 } as const;
 export const fuse_flush_in = { fh: 0, sizeof: 24 } as const;
-export const fuse_read_in = { fh: 0, offset: 8, size: 16, flags: 32, sizeof: 40 } as const;
+export const fuse_read_in = { fh: 0, offset: 8, size: 16, read_flags: 20, flags: 32, sizeof: 40 } as const;
 export const fuse_write_in = { fh: 0, offset: 8, size: 16, write_flags: 20, flags: 32, sizeof: 40 } as const;
 export const fuse_write_out = { size: 0, sizeof: 8 } as const;
 export const fuse_fsync_in = { fh: 0, fsync_flags: 8, sizeof: 16 } as const;

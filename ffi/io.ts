@@ -27,6 +27,12 @@ export function readAt(fd: number, into: Bytes, length: number, offset: bigint):
   return checked(libc.pread(fd, into, BigInt(length), offset), errno[0]);
 }
 
+/** Whether the file has `bytes` at `offset`. It is read into `scratch`. */
+export function hasAt(fd: number, bytes: Bytes, offset: bigint, scratch: Bytes): boolean {
+  const { length } = bytes;
+  return readAt(fd, scratch, length, offset) === length && libc.memcmp(bytes, scratch, BigInt(length)) === 0;
+}
+
 export function writeAt(fd: number, bytes: Bytes, length: number, offset: bigint): number {
   return checked(libc.pwrite(fd, bytes, BigInt(length), offset), errno[0]);
 }

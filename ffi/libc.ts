@@ -57,6 +57,7 @@ const SYMBOLS = {
   memfd_create: { parameters: ["buffer", "u32"], result: "i32" },
   mmap: { parameters: ["pointer", "u64", "i32", "i32", "i32", "i64"], result: "pointer" },
   madvise: { parameters: ["buffer", "u64", "i32"], result: "i32" },
+  memcmp: { parameters: ["buffer", "buffer", "u64"], result: "i32" },
   malloc_trim: { parameters: ["u64"], result: "i32" },
   futex: { name: "syscall", parameters: ["i64", "u64", "i64", "i64", "buffer"], result: "i32" },
   syscall: { parameters: ["i64", "i64", "i64", "i64"], result: "i32" },

@@ -1,5 +1,5 @@
 import { allocate } from "../../ffi/bytes.ts";
-import { EIO, ENOSYS } from "../../ffi/errno.ts";
+import { EIO, ENOSYS, type Status } from "../../ffi/errno.ts";
 import { ioctl } from "../../ffi/files.ts";
 import {
   fuse_backing_map,
@@ -36,9 +36,15 @@ export class Device {
 
   /** Makes the kernel ask for a node's attributes again and, with `contents`, drop its pages. */
   invalidate(node: number, contents = false): void {
+    this.invalidatePages(node, contents ? 0n : -1n, 0);
+  }
+
+  /** Makes the kernel write out and drop the pages in a range, and waits for that. A `length` of 0 means to the end. */
+  invalidatePages(node: number, offset: bigint, length: number): void {
     const body = fuse_out_header.sizeof;
     fields.setBigUint64(body + fuse_notify_inval_inode_out.ino, BigInt(node), true);
-    fields.setBigInt64(body + fuse_notify_inval_inode_out.off, contents ? 0n : -1n, true);
+    fields.setBigInt64(body + fuse_notify_inval_inode_out.off, offset, true);
+    fields.setBigInt64(body + fuse_notify_inval_inode_out.len, BigInt(length), true);
     this.#send(0n, FUSE_NOTIFY_INVAL_INODE, message.length);
   }
 
@@ -53,7 +59,12 @@ export class Device {
   }
 
   fail(unique: bigint): void {
-    this.#send(unique, -EIO, fuse_out_header.sizeof);
+    this.answer(unique, -EIO);
+  }
+
+  /** A reply with no body. */
+  answer(unique: bigint, status: Status): void {
+    this.#send(unique, status, fuse_out_header.sizeof);
   }
 
   #send(unique: bigint, error: number, length: number): number {

@@ -1,10 +1,12 @@
 import type { Bytes } from "../../ffi/bytes.ts";
-import { EIO, ELOOP } from "../../ffi/errno.ts";
+import { describeErrno, EIO, ELOOP, ENODEV, ENOENT, ENOSYS, type Failure } from "../../ffi/errno.ts";
 import { fuse_in_header, OPCODES } from "../../ffi/fuse_protocol.ts";
 import { FuseSession, type Operation as OperationName } from "../../ffi/libfuse.ts";
 import { ioPriorityOf, setIoPriority } from "../../ffi/scheduling.ts";
+import { forKernel } from "../errors/for_kernel.ts";
 import type { Context, Operation } from "./context.ts";
 import { CONTROL_OPERATIONS } from "./control/file.ts";
+import { syncBranches } from "./durability.ts";
 import { resumeJob } from "./moving/job.ts";
 import { OPERATIONS, REVOCABLE } from "./operations/table.ts";
 import { tmpfile } from "./operations/open.ts";
@@ -16,6 +18,23 @@ import { describeRequest } from "./trace.ts";
 
 /** A request that has been in hand at this many deaths is taken to be their cause. */
 const MOST_ATTEMPTS = 8;
+
+const XATTR_OPCODES: readonly number[] = [
+  OPCODES.FUSE_GETXATTR,
+  OPCODES.FUSE_LISTXATTR,
+  OPCODES.FUSE_SETXATTR,
+  OPCODES.FUSE_REMOVEXATTR,
+];
+
+/** `xattr=nosys` is the one use of ENOSYS that is meant to stop the kernel from asking again. */
+function turnsAttributesOff({ pool, request }: Context, failure: Failure): boolean {
+  return failure === -ENOSYS && pool.settings.xattr === "nosys" && XATTR_OPCODES.includes(request.opcode);
+}
+
+function syncfs({ pool }: Context): number {
+  pool.caller.useDaemon();
+  return syncBranches(pool);
+}
 
 /** Takes each request from libfuse to its operation. It is the one place that replies. */
 export class Dispatcher {
@@ -45,6 +64,10 @@ export class Dispatcher {
       this.c.locked(() => this.c.claims.release());
       this.c.locked(() => this.c.claims.thaw());
       device.fail(request.unique);
+    } else if (request.opcode === OPCODES.FUSE_SYNCFS) {
+      // Not every libfuse that we run on has a callback for it.
+      device.answer(request.unique, this.#resultOf(syncfs, false));
+      this.c.pool.opened.closeFrom(0);
     } else {
       // libfuse before 3.17 has no callback for it, and a CREATE has the same arguments.
       if (request.opcode === OPCODES.FUSE_TMPFILE) {
@@ -62,6 +85,27 @@ export class Dispatcher {
 
   #run(operation: Operation, revocable: boolean, answers: boolean): void {
     const { c } = this;
+    const result = this.#resultOf(operation, revocable);
+    if (!answers || c.slot.get(SLOT.phase) === PHASE.revoked) this.#session.replyNothing();
+    else {
+      const status = result < 0 ? this.#session.replyFailure(result) : this.#session.reply(c.slot.reply, result);
+      // With these two, nobody waits for the answer any more.
+      if (status < 0 && status !== -ENOENT && status !== -ENODEV) this.#answerAgain(result, status);
+    }
+    // The caller takes longer to wake than this does.
+    c.pool.opened.closeFrom(0);
+  }
+
+  #answerAgain(result: number, refusal: Failure): void {
+    const { pool, request, device } = this.c;
+    const reason = `the kernel refused the reply (${describeErrno(refusal)}), so the request fails with EIO`;
+    pool.log.warn(`${describeRequest(request, result)}: ${reason}`, "refused reply");
+    device.fail(request.unique);
+  }
+
+  /** Carries the operation out, unless an earlier server did. */
+  #resultOf(operation: Operation, revocable: boolean): number {
+    const { c } = this;
     const { slot } = c;
     if (slot.get(SLOT.phase) !== PHASE.answered) {
       if (!revocable) slot.set(SLOT.phase, PHASE.committed);
@@ -70,17 +114,13 @@ export class Dispatcher {
       slot.callingNothing();
       c.tables.lock();
       c.claims.release();
-      slot.set(SLOT.result, result);
+      slot.set(SLOT.result, result >= 0 || turnsAttributesOff(c, result) ? result : forKernel(result));
       if (slot.get(SLOT.phase) !== PHASE.revoked) slot.set(SLOT.phase, PHASE.answered);
       c.unlock();
     }
     const result = slot.get(SLOT.result);
     if (c.pool.settings.debug) this.trace(describeRequest(c.request, result));
-    if (!answers || slot.get(SLOT.phase) === PHASE.revoked) this.#session.replyNothing();
-    else if (result < 0) this.#session.replyFailure(result);
-    else this.#session.reply(slot.reply, result);
-    // The caller takes longer to wake than this does.
-    c.pool.opened.closeFrom(0);
+    return result;
   }
 
   #attempt(operation: Operation, reachesByPath: boolean): number {

@@ -14,6 +14,8 @@ import { read, readText, write } from "../../ffi/io.ts";
 import { PAGE_SIZE } from "../../ffi/memory.ts";
 import { passthroughMode } from "../cache/kernel.ts";
 import type { Settings } from "../config/settings.ts";
+import { HEADER } from "./state/layout.ts";
+import type { Tables } from "./state/tables.ts";
 
 type Feature = keyof typeof INIT_BITS;
 
@@ -73,7 +75,16 @@ function wishes(settings: Settings, privileged: boolean): Record<Feature, boolea
     FUSE_DIRECT_IO_ALLOW_MMAP: settings.directIoAllowMmap,
     FUSE_PASSTHROUGH: privileged && passthroughMode(settings) !== "off",
     FUSE_ALLOW_IDMAP: settings.allowIdmap && settings.kernelPermissionsCheck,
+    FUSE_HAS_SYNCFS: true,
   };
+}
+
+/** Whether the kernel offered a feature. One that an option asks for is in force only if so. */
+export function wasOffered({ words }: Tables, feature: Feature): boolean {
+  const bit = INIT_BITS[feature];
+  const offset = fuse_in_header.sizeof + (bit < 32 ? fuse_init_in.flags : fuse_init_in.flags2);
+  // The stored request follows a word with its length.
+  return offset < words[HEADER.init] && (words[HEADER.init + 1 + (offset >> 2)] & (1 << bit)) !== 0;
 }
 
 /** Reads the first request of a new mount, and answers it. */

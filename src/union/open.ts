@@ -1,6 +1,8 @@
 /** Opens files that exist. */
 import {
   ALLPERMS,
+  F_GETFL,
+  F_SETFL,
   O_ACCMODE,
   O_APPEND,
   O_DIRECT,
@@ -12,7 +14,7 @@ import {
   O_WRONLY,
 } from "../../ffi/constants.ts";
 import { EACCES, EPERM, EROFS, ESTALE, type Failure } from "../../ffi/errno.ts";
-import { chmod, reopen } from "../../ffi/files.ts";
+import { chmod, fcntl, reopen } from "../../ffi/files.ts";
 import type { PoolPath } from "../branches/path.ts";
 import { UNKNOWN } from "../cache/path_cache.ts";
 import { Copy } from "./copy.ts";
@@ -67,9 +69,15 @@ export function openCopy(pool: Pool, copy: Copy, path: PoolPath | null, flags: n
   if (fd === -EACCES && allowsNfsHack(pool, copy, path)) fd = openDespiteMode(pool, copy, how);
   if (fd === -EROFS) copy.branch.markReadOnly();
   if (fd < 0) return fd;
+  if (pool.settings.kernelOptions.includes("noatime")) keepAccessTime(fd);
   const file = new Copy(copy.branch, pool.opened.own(fd), copy.stat);
   file.restricted = copy.restricted;
   return file;
+}
+
+/** Only the file's owner or root may, so asking for it in the open itself could fail the open. */
+function keepAccessTime(fd: number): void {
+  fcntl(fd, F_SETFL, fcntl(fd, F_GETFL) | O_NOATIME);
 }
 
 /** An NFS client creates a read-only file and opens it for writing in two steps, where a local program needs one. */

@@ -85,7 +85,7 @@ async function askCompiler(headers: string[], facts: Fact[]): Promise<Map<string
   const lines = facts.map(({ name, expression }) => {
     const print = `printf("${name} %lld\\n", (long long) (${expression}));`;
     if (name in SINCE_MINOR) return `#if FUSE_KERNEL_MINOR_VERSION >= ${SINCE_MINOR[name]}\n${print}\n#endif`;
-    return name === "BCACHEFS_SUPER_MAGIC" ? `#ifdef ${name}\n${print}\n#endif` : print;
+    return ["BCACHEFS_SUPER_MAGIC", "FUSE_HAS_SYNCFS"].includes(name) ? `#ifdef ${name}\n${print}\n#endif` : print;
   });
   const source = [...headers.map((header) => `#include <${header}>`), "int main(void) {", ...lines, "}"].join("\n");
   const printed = await sh(

@@ -21,6 +21,9 @@ import { claimWrite } from "./io.ts";
 
 const READS = [FS_IOC_GETFLAGS, FS_IOC_FSGETXATTR, FS_IOC_GETVERSION];
 const WRITES = [FS_IOC_SETFLAGS, FS_IOC_FSSETXATTR];
+/** Their numbers say `long`, but programs pass an `int`, and a longer reply would overwrite what lies next to it. */
+const TAKE_AN_INT = [FS_IOC_GETFLAGS, FS_IOC_GETVERSION];
+const INT_BYTES = 4;
 /** More than the largest of their arguments. */
 const ARGUMENT_BYTES = 64;
 
@@ -50,5 +53,8 @@ export function ioctl(c: Context): number {
   const result = pool.caller.run(writes, () => call(fd, command, argument));
   if (result < 0) return result;
   if (writes && c.nodes.typeOf(request.node) === S_IFDIR) spreadProtection(pool, c.path, fd);
-  return fuse_ioctl_out.sizeof + Math.min(request.int(fuse_ioctl_in.out_size), ARGUMENT_BYTES);
+  // The file has a new ctime.
+  if (writes) c.device.invalidate(request.node);
+  const most = TAKE_AN_INT.includes(command) ? INT_BYTES : ARGUMENT_BYTES;
+  return fuse_ioctl_out.sizeof + Math.min(request.int(fuse_ioctl_in.out_size), most);
 }

@@ -17,13 +17,14 @@ import {
 } from "../../../ffi/fuse_protocol.ts";
 import { encodeName, mix } from "../../../ffi/bytes.ts";
 import { sleep } from "../../../ffi/memory.ts";
-import { pageCaching, wantsPassthrough } from "../../cache/kernel.ts";
+import { mustBypassCache, pageCaching, suitsPassthrough, wantsPassthrough } from "../../cache/kernel.ts";
 import { clearPrivileges } from "../../union/change.ts";
 import type { Copy } from "../../union/copy.ts";
 import { createFile, createNameless } from "../../union/create.ts";
 import { branchFlags, findToOpen, isForWriting, openCopy } from "../../union/open.ts";
 import { writeEntry } from "../attributes.ts";
 import type { Context } from "../context.ts";
+import { syncChange } from "../durability.ts";
 import { checkHeadroom } from "../headroom.ts";
 import { isOnLocalDisk } from "../locality.ts";
 import { breakLink } from "../moving/link_cow.ts";
@@ -83,7 +84,7 @@ function tryOpen(c: Context, node: number, flags: number): number {
     if (!claimChange(c, keyOfStat(file.stat))) return AGAIN;
     const kills = losesPrivileges(c, c.request.int(fuse_open_in.open_flags) & FUSE_OPEN_KILL_SUIDGID);
     if (kills && clearPrivileges(c.pool, file.fd) > 0) c.device.invalidate(node);
-    const status = pool.caller.run(file.restricted, () => truncate(file.fd, 0n));
+    const status = pool.caller.run(file.restricted, () => truncate(file.fd, 0n)) || syncChange(c, file.fd, flags);
     if (status < 0) return status;
   }
   c.slot.changing();
@@ -166,6 +167,7 @@ function undoEarlierTry(c: Context, enteredNode: boolean): void {
 /** Registers a file for passthrough, in case this turns out to be its first open. Returns the id, or 0. */
 function offerBacking(c: Context, file: Copy, flags: number): number {
   if (c.tables.words[HEADER.passthroughGranted] === 0 || !wantsPassthrough(c.pool.settings, flags)) return 0;
+  if (!suitsPassthrough(c.pool.settings, file.fd, file.stat)) return 0;
   // The kernel writes with the ids that we have now.
   if (isForWriting(flags)) c.pool.caller.useIds(c.pool.caller.knownUid, c.pool.caller.knownGid);
   return Math.max(0, c.device.openBacking(file.fd));
@@ -178,10 +180,11 @@ function openFlags(c: Context, file: Copy, flags: number, node: number): number 
     (settings.flushOnClose === "opened-for-write" && isForWriting(flags) && !isOnLocalDisk(file));
   const how = flushes ? 0 : FOPEN_NOFLUSH;
   const caching = pageCaching(settings, caller.pid);
-  if (caching === "off") {
+  const hasOtherNodes = file.stat.nlink > 1 && !c.sharesLinks;
+  if (caching === "off" || mustBypassCache(settings, file.fd, flags, hasOtherNodes)) {
     return how | FOPEN_DIRECT_IO | (settings.parallelDirectWrites ? FOPEN_PARALLEL_DIRECT_WRITES : 0);
   }
-  if (caching === "partial" || node === 0 || (file.stat.nlink > 1 && !c.sharesLinks)) return how;
+  if (caching === "partial" || node === 0 || hasOtherNodes) return how;
   const { mtime, mtimeNsec, sizeLow } = file.stat;
   const stamp = keyOfStat(file.stat) ^ (caching === "full" ? 0 : mix(mtimeNsec ^ mix(mtime ^ mix(sizeLow))));
   const before = c.nodes.get(node, NODE.stamp);

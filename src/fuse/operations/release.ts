@@ -4,6 +4,7 @@ import { close, duplicate } from "../../../ffi/files.ts";
 import { fuse_flush_in, fuse_release_in } from "../../../ffi/fuse_protocol.ts";
 import { dropPageCache, fsync } from "../../../ffi/io.ts";
 import type { Context } from "../context.ts";
+import { hasReadPages, PAGED } from "../kernel_pages.ts";
 import { noteWriter } from "../moving/users.ts";
 import { descriptorOf } from "../reopen.ts";
 import { HANDLE } from "../state/handles.ts";
@@ -47,6 +48,7 @@ export function closeHandle(c: Context, handle: number, field: number, value: nu
     nodes.set(node, NODE.backing, 0);
     c.tables.add(HEADER.backings, -1);
   }
+  if (hasReadPages(c, node) && nodes.get(node, NODE.firstHandle) === 0) nodes.flag(node, PAGED, false);
   nodes.releaseIfUnused(node);
   if (fd >= 0) c.claims.awaitReturn(fd);
   c.unlock();

@@ -24,6 +24,8 @@ import { changeCopies, clearPrivileges } from "../../union/change.ts";
 import { Copy } from "../../union/copy.ts";
 import { replyAttributes } from "../attributes.ts";
 import type { Context } from "../context.ts";
+import { syncChange } from "../durability.ts";
+import { wasOffered } from "../init.ts";
 import { copiesToChange } from "../reach.ts";
 import { HANDLE } from "../state/handles.ts";
 import { NODE } from "../state/node_record.ts";
@@ -55,7 +57,9 @@ export function setattr(c: Context): number {
     status ||= change("truncate", ({ fd }) => {
       pool.monitor.callingNothing();
       if (clears) clearPrivileges(c.pool, fd);
-      return truncate(fd, request.long(fuse_setattr_in.size));
+      const truncated = truncate(fd, request.long(fuse_setattr_in.size));
+      if (truncated < 0 || (valid & FATTR_FH) === 0) return truncated;
+      return syncChange(c, fd, c.handles.get(request.int(fuse_setattr_in.fh), HANDLE.flags));
     });
   }
   if (valid & (FATTR_ATIME | FATTR_MTIME)) {
@@ -66,8 +70,9 @@ export function setattr(c: Context): number {
 }
 
 /** Whether a truncation clears setuid and setgid. The kernel says so only under `handle-killpriv-v2`. */
-export function losesPrivileges({ pool }: Context, flag: number): boolean {
-  return flag !== 0 || (!pool.settings.handleKillprivV2 && pool.caller.knownUid !== 0);
+export function losesPrivileges({ pool, tables }: Context, flag: number): boolean {
+  const kernelSays = pool.settings.handleKillprivV2 && wasOffered(tables, "FUSE_HANDLE_KILLPRIV_V2");
+  return flag !== 0 || (!kernelSays && pool.caller.knownUid !== 0);
 }
 
 function openFile(c: Context, handle: number): Copy[] | Failure {
