@@ -46,7 +46,6 @@ export function suitsPassthrough(settings: Settings, fd: number, stat: Stat): bo
 
 /** A file that is passed through cannot move for room, and a download that resumes reads its file before it writes. */
 function isLikelyToGrow(fd: number, { size, blocks }: Stat): boolean {
-  if (size === 0) return true;
   if (blocks * 512 >= size) return false;
   // A compressed file is short of blocks too.
   const hole = Number(seek(fd, 0n, SEEK_HOLE));
