@@ -10,5 +10,6 @@ export function drain(work: Work, branch: Branch, targets: readonly Branch[]): P
     targets: targets.filter((target) => target !== branch && work.ledger.receivers.includes(target)),
     keepers: work.pool.branches,
     destinations: new Destinations(work),
+    retires: work.selection.isWhole,
   });
 }

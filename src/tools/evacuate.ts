@@ -26,7 +26,7 @@ export async function evacuate(
       }
       await work.flush();
       if (!search.shallow && work.mode !== "estimate") {
-        await vacateDirectories(work, branch, search, relocation.targets);
+        await vacateDirectories(work, branch, search, relocation);
       }
     }
     if (!work.executes) return;
@@ -40,7 +40,7 @@ async function vacateDirectories(
   work: Work,
   branch: Branch,
   search: Search,
-  targets: readonly Branch[],
+  { targets, retires }: Relocation,
 ): Promise<void> {
   const roomiestFirst = targets.toSorted((a, b) => work.ledger.room(b) - work.ledger.room(a));
   const occupied = new Set<string>();
@@ -56,7 +56,7 @@ async function vacateDirectories(
     }
     // In a plan, the files that would have gone are still there.
     const stays = stat.isDirectory
-      ? occupied.delete(name) || !selected || work.isRefused(entry)
+      ? occupied.delete(name) || !selected || work.isRefused(entry) || (!retires && work.territory.isSubvolume(entry))
       : work.executes || !selected;
     if (stays) occupied.add(parentOf(name));
     else if (!stat.isDirectory) continue;

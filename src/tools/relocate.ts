@@ -83,6 +83,8 @@ export interface Relocation {
   /** An identical copy on one of these makes a move needless. */
   readonly keepers: readonly Branch[];
   readonly destinations: Destinations;
+  /** The branch is to be left with nothing, so its emptied subvolumes go too. */
+  readonly retires?: boolean;
 }
 
 /** Moves a file, or removes it if a keeper has the same. One that keeps being in use is followed. */

@@ -120,6 +120,11 @@ export class Territory {
     return !boundary && dev === this.#roots.get(branch)?.dev;
   }
 
+  /** Whether a directory that is within bounds is the top of a subvolume. */
+  isSubvolume({ branch, name, stat }: Sighting): boolean {
+    return stat.dev !== this.#way(branch, parentOf(name)).dev;
+  }
+
   #isRoot(stat: Stat): boolean {
     return this.#roots.values().some((root) => root.sameInode(stat));
   }

@@ -110,6 +110,8 @@ describe("btrfs", () => {
     withPool({ branches: [{ fs: "btrfs" }, {}] }, async (pool) => {
       await pool.sh(`cd $B0; btrfs subvolume create data; echo 1 > data/f
         btrfs subvolume snapshot -r data frozen; btrfs subvolume snapshot data writable`);
+      await command(0, "consolidate", pool.path("data"), "--to", pool.branch(1), "-e");
+      assert.deepEqual([pool.where("data"), pool.where("data/f")], [[0, 1], [1]]);
       const said = await command(1, "drain", pool.root, pool.branch(0), "-e");
       assert.equal(said.match(/(frozen|writable): it is a btrfs snapshot/g)?.length, 2);
       assert.deepEqual(readTree(pool.branch(0)), { "frozen/f": "1\n", "writable/f": "1\n" });
