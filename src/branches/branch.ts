@@ -56,6 +56,7 @@ export class Branch {
     poolMinFreeSpace: number,
     readonly health: Health,
     surroundings: BranchSurroundings,
+    followsSymlinks = false,
   ) {
     this.path = spec.path;
     this.mode = spec.mode;
@@ -63,7 +64,7 @@ export class Branch {
     this.#surroundings = surroundings;
     this.#presence = new Presence(spec.path, health, (message) => surroundings.log.info(message));
     this.#root = cString(`${spec.path}/.`);
-    this.volumes = new Volumes(this.#root, this.#presence);
+    this.volumes = new Volumes(this.#root, this.#presence, followsSymlinks);
     this.#prefixLength = this.#root.length - 2;
     this.#fullPath.set(this.#root.subarray(0, Math.min(this.#prefixLength, PATH_MAX)));
     this.hashLow = hashBytes(this.#root, 0, this.#prefixLength - 1, 1);
@@ -123,6 +124,13 @@ export class Branch {
     return (this.health.absent || this.#presence.absent) && this.#presence.look();
   }
 
+  /** Whether the branch's directory does not exist, as when ZFS has taken a dataset's mount point away. */
+  isMissing(): boolean {
+    const root = this.openRoot();
+    if (root >= 0) close(root);
+    return root === -ENOENT;
+  }
+
   /** Takes note of the mounts as they are now. It asks nothing of a branch that might not answer. */
   look(table: MountTable = currentMounts()): void {
     this.#presence.look(table);
@@ -130,7 +138,7 @@ export class Branch {
 
   /** Whether a file that was found by way of the branch's path is the branch's, and not one that its disk had hidden. */
   holds(stat: Stat): boolean {
-    return stat.mountId === this.#presence.mount?.id || !this.#presence.look();
+    return stat.mountId === this.#presence.mount?.id || !this.#presence.lookAfterMeeting(stat.mountId);
   }
 
   /** Where the branch's disk is mounted, or should be. */

@@ -22,6 +22,8 @@ export class Presence {
   #key = 0;
   /** The mounts on the way to the branch when its symlinks were last followed. */
   #route = "";
+  /** Other mounts than `mount` that the branch's files have been on, since the table last changed. */
+  readonly #met = new Set<number>();
 
   constructor(
     private readonly path: string,
@@ -42,6 +44,15 @@ export class Presence {
     return this.absent;
   }
 
+  /** The same, after a file was found on another mount than `mount`. A symlink may lead elsewhere than it did. */
+  lookAfterMeeting(mountId: number): boolean {
+    if (this.look() || this.#met.has(mountId)) return this.absent;
+    this.#route = "";
+    this.#survey(this.table!);
+    this.#met.add(mountId);
+    return this.look();
+  }
+
   /** Takes somebody else's word for where the disk belongs. */
   expect(mountPoint: string): void {
     this.health.mountKey = keyOf(mountPoint);
@@ -49,12 +60,13 @@ export class Presence {
 
   #survey(table: MountTable): void {
     // Following the path may wake its disk, so mounts that come and go elsewhere are no reason to.
-    if (this.absent || this.#routeIn(table) !== this.#route) this.real = table.resolve(this.path);
+    const key = this.health.mountKey;
+    if (this.absent || key !== this.#key || this.#routeIn(table) !== this.#route) this.real = table.resolve(this.path);
     this.#route = this.#routeIn(table);
+    if (table !== this.table) this.#met.clear();
     this.table = table;
     this.mount = table.holding(this.real);
     const present = this.mount?.point ?? "/";
-    const key = this.health.mountKey;
     const missing = pathsDownTo(this.real)
       .findLast((path) => path.length > present.length && (keyOf(path) === key || table.isInFstab(path)));
     this.mountPoint = missing ?? present;

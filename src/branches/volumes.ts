@@ -24,7 +24,11 @@ export class Volumes {
   readonly #byDevice = new Map<number, { subvolume: number; volume: Volume }>();
   #nested: Mount[] | undefined;
 
-  constructor(private readonly root: CString, private readonly presence: Presence) {}
+  constructor(
+    private readonly root: CString,
+    private readonly presence: Presence,
+    private readonly followsSymlinks: boolean,
+  ) {}
 
   /** The volume that a file is on. It makes no system call for one that it has met. */
   of(stat: Stat): Volume {
@@ -67,11 +71,12 @@ export class Volumes {
     // An open file has outlasted its mount.
     if (!mount) return "";
     const part = DIVIDED.includes(mount.type) ? `:${stat.subvolume || stat.dev}` : "";
-    if (mount.disk === table.holding(real)?.disk) {
-      const root = part === "" ? stat : statAt(AT_FDCWD, this.root);
-      return typeof root !== "number" && root.dev === stat.dev ? "" : part;
+    if (mount.disk !== table.holding(real)?.disk) {
+      const [place] = table.beneath(real).filter(({ disk }) => disk === mount.disk).map(({ point }) => point).sort();
+      // With neither a mount nor a symlink to lead off the branch's disk, it is `real` that is mistaken.
+      if (place !== undefined || this.followsSymlinks) return (place ?? mount.point) + part;
     }
-    const places = table.beneath(real).filter(({ disk }) => disk === mount.disk).map(({ point }) => point);
-    return (places.sort()[0] ?? mount.point) + part;
+    const root = part === "" ? stat : statAt(AT_FDCWD, this.root);
+    return typeof root !== "number" && root.dev === stat.dev ? "" : part;
   }
 }

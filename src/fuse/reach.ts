@@ -132,7 +132,8 @@ function includesNode(c: Context, node: number, copies: Copy[]): boolean {
 /** The error for a node that cannot be found. ESTALE makes the kernel look the name up again. */
 export function gone(c: Context, node: number): Failure {
   if (isOutOfReach(c, node)) return -EIO;
-  return c.nodes.typeOf(node) === S_IFDIR ? -ENOENT : -ESTALE;
+  if (c.nodes.typeOf(node) !== S_IFDIR) return -ESTALE;
+  return c.pool.failsForAbsence ? -EIO : -ENOENT;
 }
 
 /** Whether the node was last seen on a branch that is not answering, so that nobody can say that it is gone. */

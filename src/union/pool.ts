@@ -69,7 +69,8 @@ export class Pool implements Survey {
   ) {
     this.#byId = knownPaths.map((path, id) => {
       const spec = settings.branches.find((listed) => listed.path === path) ?? { path, mode: "NC", minFreeSpace: null };
-      return new Branch(id, spec, settings.minFreeSpace, new Health(surroundings.healthWords, id), surroundings);
+      const health = new Health(surroundings.healthWords, id);
+      return new Branch(id, spec, settings.minFreeSpace, health, surroundings, settings.followSymlinks !== "never");
     });
     this.branches = settings.branches.map(({ path }) => this.#byId[knownPaths.indexOf(path)]);
     this.spaces = new SpaceCache(settings.cacheStatfs);
@@ -89,7 +90,8 @@ export class Pool implements Survey {
 
   /** Whether `branch-absent=error` forbids saying, just now, that a name is missing or that a listing is whole. */
   get failsForAbsence(): boolean {
-    return this.settings.branchAbsent === "error" && this.branches.some((branch) => branch.isAbsent());
+    return this.settings.branchAbsent === "error" &&
+      this.branches.some((branch) => branch.isAbsent() || (!branch.health.stalled && branch.isMissing()));
   }
 
   policy(name: FunctionName): Policy {

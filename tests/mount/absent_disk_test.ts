@@ -67,6 +67,18 @@ describe("a branch whose disk is not mounted", () => {
       assert.deepEqual(placeOf(pool, "upgraded"), [1]);
     }));
 
+  it("follows its symlink to another disk", () =>
+    withPool({
+      branches: [{}, {}, { files: { c: "c" } }],
+      options,
+      before: ([disk]) => Deno.symlinkSync(disk, `${disk}.link`),
+      list: ([disk, other]) => [`${disk}.link`, other],
+    }, async (pool) => {
+      await pool.sh("ln -sfn $B2 $B0.link && cat c");
+      await unplug(pool.branch(2));
+      assert.deepEqual(placeOf(pool, "f"), [1]);
+    }));
+
   it("was a plain directory until a disk came, and is one again once it is added anew", () =>
     withPool({ branches: 1, options }, async (pool) => {
       const plain = `${pool.directory}/plain`;
@@ -107,6 +119,8 @@ describe("a branch whose disk is not mounted", () => {
       plugIn();
       assertErrno("ENOENT", () => sys.stat(pool.path("missing")));
       assert.deepEqual(names(pool.root), ["a", "b", "d"]);
+      pool.set("branches", `+${pool.directory}/nowhere`);
+      assertErrno("EIO", () => sys.stat(pool.path("missing")));
     }));
 });
 
