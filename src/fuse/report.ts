@@ -55,6 +55,8 @@ export interface SpaceReport {
   readonly available: number;
   readonly inodes: number;
   readonly freeInodes: number;
+  /** The same for branches that share their space. An older daemon does not give it. */
+  readonly disk?: string | null;
   /** Why the branch takes no new file, or null if it does. */
   readonly refusal: Refusal | null;
 }

@@ -24,7 +24,21 @@ export interface PoolState extends Omit<PoolReport, "branches">, Pick<Settings, 
   readonly healthy: boolean;
 }
 
+export type Sizes = Pick<SpaceReport, "total" | "used" | "available">;
+
 const REPORT_ROOM = 1024;
+
+/** Null for a bare mount point too, whose figures are those of the filesystem that it is on. */
+export function ownSpace({ space }: BranchState): SpaceReport | null {
+  return space?.refusal === "disk not mounted" ? null : space;
+}
+
+/** The sum over the branches that answer, with each disk counted once. */
+export function totalSpace(branches: readonly BranchState[]): Sizes {
+  const byDisk = new Map(branches.filter(ownSpace).map(({ path, space }) => [space!.disk ?? path, space!]));
+  const sum = (name: keyof Sizes): number => [...byDisk.values()].reduce((sum, space) => sum + space[name], 0);
+  return { total: sum("total"), used: sum("used"), available: sum("available") };
+}
 
 export async function stateOf(mountpoint: string): Promise<PoolState> {
   const { report, settings } = ask(new ControlFile(mountpoint));

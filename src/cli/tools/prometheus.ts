@@ -45,6 +45,7 @@ export function prometheus(pools: readonly PoolState[], silent: readonly string[
     ),
     ...families<BranchState>([
       ["branch_healthy", "Whether the branch answers as it should.", ({ health }) => health === "ok"],
+      ["branch_errors_total", "Calls that failed through the branch's fault.", (branch) => branch.errors],
       ["branch_takes_new_files", "Whether a policy may choose the branch.", (branch) => branch.takesNewFiles],
       ["branch_size_bytes", "The size of the branch's filesystem.", ({ space }) => space?.total],
       ["branch_used_bytes", "Space in use.", ({ space }) => space?.used],

@@ -5,28 +5,67 @@ import { expectOperands, parseFlags } from "../flags.ts";
 import { complain, inform } from "../messages.ts";
 import { JSON_FLAG } from "./arguments.ts";
 import { mountpoints, poolAround } from "./connection.ts";
-import { type BranchState, type PoolState, stateOf } from "./pool_state.ts";
+import { type BranchState, ownSpace, type PoolState, type Sizes, stateOf, totalSpace } from "./pool_state.ts";
 import { prometheus } from "./prometheus.ts";
 import { refusalText } from "./refusals.ts";
-import { bar, count, duration, json, paint, print, printable, shellWord, size, table } from "./text.ts";
+import { fold, terminalWidth, widthOf } from "./terminal.ts";
+import { bar, count, duration, json, paint, print, printable, size, table } from "./text.ts";
+import { troublesOf } from "./verdict.ts";
 
 const PASSTHROUGH = { off: "off", ro: "for reading", wo: "for writing", rw: "for reading and writing" } as const;
 const NEARLY_FULL = 0.9;
+const LABEL_WIDTH = 13;
 
-function branchRow({ path, mode, health, space, error, minFreeSpace }: BranchState): string[] {
-  const state = paint(health === "ok" ? "green" : "red", health);
-  if (!space) return [printable(path), mode, "", "", "", "", state, `no: ${error}`];
+/** What the table of branches has room for. A reason or a path that it has no room for gets a line of its own. */
+interface Layout {
+  readonly barWidth: number;
+  readonly reasons: boolean;
+  readonly paths: boolean;
+}
+
+/** From the widest to the narrowest. */
+const LAYOUTS: readonly Layout[] = [
+  { barWidth: 20, reasons: true, paths: true },
+  { barWidth: 10, reasons: true, paths: true },
+  { barWidth: 0, reasons: true, paths: true },
+  { barWidth: 0, reasons: false, paths: true },
+  { barWidth: 10, reasons: false, paths: false },
+];
+
+function spaceCells(space: Sizes | null, barWidth: number): string[] {
+  if (!space) return ["", "", ""];
   const share = space.used / (space.used + space.available || 1);
-  return [
-    printable(path),
-    mode,
-    paint(share < NEARLY_FULL ? "green" : "yellow", bar(share, 20)),
-    `${Math.ceil(share * 100)}%`,
-    size(space.total),
-    size(space.available),
-    state,
-    space.refusal ? paint("yellow", `no: ${refusalText(space.refusal, minFreeSpace)}`) : "yes",
-  ];
+  const picture = barWidth > 0 ? `${paint(share < NEARLY_FULL ? "green" : "yellow", bar(share, barWidth))} ` : "";
+  return [picture + `${Math.ceil(share * 100)}%`.padStart(4), size(space.total), size(space.available)];
+}
+
+/** Why a branch takes no new file, or null if it does. */
+function refusalOf({ space, error, minFreeSpace }: BranchState): string | null {
+  return space ? space.refusal && refusalText(space.refusal, minFreeSpace) : error;
+}
+
+function branchTable({ branches }: PoolState, { barWidth, reasons, paths }: Layout): string[] {
+  const rows = branches.map((branch) => {
+    const { path, mode, health, errors } = branch;
+    const refusal = refusalOf(branch);
+    return [
+      paths ? printable(path) : "",
+      mode,
+      ...spaceCells(ownSpace(branch), barWidth),
+      errors ? paint("red", String(errors)) : String(errors ?? ""),
+      paint(health === "ok" ? "green" : "red", health),
+      refusal === null ? "yes" : paint("yellow", reasons ? `no: ${refusal}` : "no"),
+    ];
+  });
+  const header = ["BRANCH", "MODE", "USED", "SIZE", "FREE", "ERRORS", "HEALTH", "NEW FILES"];
+  const total = ["total", "", ...spaceCells(totalSpace(branches), barWidth)];
+  const [head, ...lines] = table([header.map((title) => paint("dim", title)), ...rows, total], [2, 3, 4, 5]);
+  const body = branches.flatMap((branch, index) => [
+    ...paths ? [] : [printable(branch.path)],
+    lines[index],
+    ...reasons || branch.takesNewFiles ? [] : [`  no new files: ${refusalOf(branch)}`],
+  ]);
+  return [head, ...body, lines[branches.length]].map((line) => `  ${line}`);
 }
 
 /** Each category's usual policy, with the functions that have another. */
@@ -40,25 +79,25 @@ function policySummary({ policies }: PoolState): string {
 }
 
 function describe(state: PoolState): string[] {
-  const { mountpoint, branches, passthrough } = state;
-  const header = ["BRANCH", "MODE", "USED", "", "SIZE", "FREE", "HEALTH", "NEW FILES"].map((title) =>
-    paint("dim", title)
-  );
+  const { mountpoint, passthrough } = state;
+  const width = terminalWidth();
+  const item = (label: string, text: string): string[] => fold(`  ${label.padEnd(LABEL_WIDTH)}`, text, width);
+  const tables = LAYOUTS.map((layout) => branchTable(state, layout));
   const inUse = passthrough === "off" ? "" : `, ${count(state.passthroughFiles, "file")} now`;
   const counts = [count(state.moves, "move"), count(state.restarts, "restart"), count(state.upgrades, "upgrade")];
-  const isFull = branches.every((branch) => !branch.takesNewFiles) && branches.some(({ mode }) => mode === "RW");
   return [
-    `${paint("bold", printable(mountpoint))}: version ${state.version}, pid ${state.pid}, ` +
-    `up ${duration(Date.now() / 1000 - state.mountedAt)}`,
-    ...[
-      ...table([header, ...branches.map(branchRow)], [3, 4, 5]),
-      ...table([
-        ["policies", `${policySummary(state)}, moveonenospc=${state.moveOnEnospc}`],
-        ["passthrough", PASSTHROUGH[passthrough] + inUse],
-        ["since mount", counts.join(", ")],
-      ]),
-      ...isFull ? [paint("red", `No branch takes new files. See: mergerfs why ${shellWord(mountpoint)}`)] : [],
-    ].map((line) => `  ${line}`),
+    `${paint("bold", printable(mountpoint))}: ${state.healthy ? paint("green", "healthy") : paint("red", "degraded")}`,
+    ...troublesOf(state).flatMap(({ cause, action }) => [...item("cause", cause), ...item("what to do", action)]),
+    "",
+    ...tables.find((lines) => lines.every((line) => widthOf(line) <= width)) ?? tables[tables.length - 1],
+    "",
+    ...item("policies", `${policySummary(state)}, moveonenospc=${state.moveOnEnospc}`),
+    ...item("passthrough", PASSTHROUGH[passthrough] + inUse),
+    ...item("since mount", counts.join(", ")),
+    ...item(
+      "daemon",
+      `version ${state.version}, pid ${state.pid}, up ${duration(Date.now() / 1000 - state.mountedAt)}`,
+    ),
   ];
 }
 

@@ -46,5 +46,13 @@ export function reportSpace({ pool, slot }: Context, branch: Branch): SpaceRepor
   pool.spaces.clear();
   const verdict = admit(branch, pool.spaces);
   const { total, used, available, inodes, freeInodes } = space;
-  return { total, used, available, inodes, freeInodes, refusal: typeof verdict === "string" ? verdict : null };
+  return {
+    total,
+    used,
+    available,
+    inodes,
+    freeInodes,
+    disk: branch.disk(),
+    refusal: typeof verdict === "string" ? verdict : null,
+  };
 }

@@ -1,0 +1,54 @@
+/** What is wrong with a pool, and what to do about it. */
+import type { BranchState, PoolState } from "./pool_state.ts";
+import { printable, shellWord } from "./text.ts";
+
+export interface Trouble {
+  readonly cause: string;
+  readonly action: string;
+}
+
+function troubleOf(branch: BranchState, pool: string): Trouble | null {
+  const path = printable(branch.path);
+  const orRemove = `or take the branch out with: mergerfs branch remove ${shellWord(pool)} ${shellWord(branch.path)}`;
+  if (branch.absent || branch.space?.refusal === "disk not mounted") {
+    return {
+      cause: `The disk of ${path} is not mounted, so its files are missing from the pool.`,
+      action: `Mount it on ${branch.absent ? printable(branch.mountPoint ?? branch.path) : path}, ${orRemove}`,
+    };
+  }
+  switch (branch.health) {
+    case "ok":
+      return null;
+    case "unavailable":
+      return {
+        cause: `${path} cannot be reached (${branch.error}), so its files are missing from the pool.`,
+        action: `Check its path and its disk, ${orRemove}`,
+      };
+    case "read-only":
+      return {
+        cause: `The filesystem of ${path} takes no writes.`,
+        action: "Look for disk errors with dmesg, then check the filesystem and mount it again. If it is meant to be " +
+          "read-only, give the branch the mode RO.",
+      };
+    case "slow":
+    case "stalled":
+      return {
+        cause: `${path} does not answer, so ${branch.health === "slow" ? "what needs it waits" : "it is left out"}.`,
+        action: `Give a sleeping disk time to spin up. Otherwise check the disk or its server, ${orRemove}`,
+      };
+  }
+}
+
+/** Empty for a healthy pool. */
+export function troublesOf({ branches, mountpoint }: PoolState): Trouble[] {
+  const troubles = branches.flatMap((branch) => troubleOf(branch, mountpoint) ?? []);
+  if (branches.some(({ takesNewFiles }) => takesNewFiles) || branches.every(({ mode }) => mode !== "RW")) {
+    return troubles;
+  }
+  return [...troubles, {
+    cause: "No branch takes new files.",
+    action: `Free some space, add a disk or lower minfreespace. For each branch's reason: mergerfs why ${
+      shellWord(mountpoint)
+    }`,
+  }];
+}
