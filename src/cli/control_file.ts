@@ -1,7 +1,7 @@
 /** The client's side of a pool's control file. It works on a pool of the original mergerfs too. */
 
 import { decodeName, encodeName } from "../../ffi/bytes.ts";
-import { describeErrno, EACCES, ENODATA, ENOTCONN, EOPNOTSUPP, EPERM } from "../../ffi/errno.ts";
+import { describeErrno, EACCES, ECONNABORTED, ENODATA, ENOTCONN, EOPNOTSUPP, EPERM } from "../../ffi/errno.ts";
 import { listAttributes, readAttribute, writeAttribute } from "../../ffi/xattr.ts";
 import { absolutePath, isWithin, locate } from "../branches/locate.ts";
 import { quote } from "../config/error.ts";
@@ -41,6 +41,12 @@ export class ControlFile {
     return names.filter((name) => name.startsWith(PREFIX)).map(bareKey).sort();
   }
 
+  /** Whether the pool's processes are gone, and have left the mount behind. */
+  isDead(): boolean {
+    const answer = readAttribute(this.#path, `${PREFIX}version`);
+    return answer === -ENOTCONN || answer === -ECONNABORTED;
+  }
+
   /** A key's value, or undefined when the pool has no such key. */
   read(key: string): string | undefined {
     const value = readAttribute(this.#path, PREFIX + key);
@@ -61,7 +67,7 @@ export class ControlFile {
       case EOPNOTSUPP:
         return new Error(`${pool} has no control file because of xattr=nosys: mount it again without that`);
       case ENOTCONN:
-        return new Error(`the daemon of ${pool} is gone: unmount it with "umount -l", and mount it again`);
+        return new Error(`the daemon of ${pool} is gone: mount it again`);
       case EACCES:
       case EPERM:
         return new Error(`permission denied on the control file of ${pool}: be root, or the user who mounted it`);

@@ -89,7 +89,9 @@ export async function mountPool(request: MountRequest): Promise<number> {
   if (problem) throw new ConfigError(problem);
   settings.mountpoint = mountpoint;
 
-  if (hasPool && !settings.lazyUmountMountpoint) {
+  const isDead = hasPool && !settings.lazyUmountMountpoint && new ControlFile(mountpoint).isDead();
+  if (isDead) inform(`the pool on ${quote(mountpoint)} has lost its daemon, and is replaced`);
+  else if (hasPool && !settings.lazyUmountMountpoint) {
     if (foreground) throw alreadyMounted(mountpoint, "a pool");
     requireSamePool(settings);
     inform(`${quote(mountpoint)} is already mounted, and is left as it is`);
@@ -102,5 +104,5 @@ export async function mountPool(request: MountRequest): Promise<number> {
   settings.branches = expandBranches(settings.branches, mountpoint, warn);
   requireBranch(settings);
   if (verbose) inform(`${fake ? "would mount" : "mounting"} ${formatBranches(settings.branches)} on ${mountpoint}`);
-  return fake ? 0 : await startPool(settings, { foreground });
+  return fake ? 0 : await startPool(settings, { foreground, replace: hasPool });
 }

@@ -53,14 +53,28 @@ export const IGNORED_OPTIONS: readonly Option[] = [
   ...ignored(
     "Meant for mount(8) or systemd",
     "defaults auto noauto nofail _netdev user nouser users owner group comment nobootwait silent loud iversion " +
-      "noiversion nomand x-*",
+      "noiversion mand nomand nomtab seclabel user_id group_id x-*",
   ),
   ...ignored(
     "Tuning for libfuse 2",
     "nonempty use_ino readdir_ino hard_remove big_writes atomic_o_trunc intr intr_signal large_read max_write " +
       "max_readahead max_background congestion_threshold noauto_cache ac_attr_timeout no_remote_lock " +
-      "no_remote_flock no_remote_posix_lock subtype splice_* no_splice_*",
+      "no_remote_flock no_remote_posix_lock async_dio no_rofd_flush subtype splice_* no_splice_*",
   ),
+  ...ignored(
+    "Meant for a disk's own filesystem: put them on the branch's line, and see `posix-acl` and `xattr` for the pool",
+    "acl noacl user_xattr nouser_xattr errors commit data barrier nobarrier discard nodiscard",
+  ),
+  ...ignored(
+    "A server that crashes is replaced, and a dead mount keeps programs off the bare directory until the next mount " +
+      "replaces it",
+    "auto_unmount",
+  ),
+  ...ignored(
+    "As in mergerfs: root's pool is open to every user, and anybody else's needs `allow_other` to let root in",
+    "allow_root",
+  ),
+  ...ignored("A caller's groups are read from its process, so there is no cache of them to tune", "gid-cache.*"),
   // Scripts that walk the control file of mergerfs 2.33 expect a value for these.
   ...ignored("Switches of earlier mergerfs releases", "readdirplus log.metrics")
     .map((option) => ({ ...option, read: () => "false" })),

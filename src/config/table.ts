@@ -18,12 +18,15 @@ import {
   OCTAL_MODE,
   oneOf,
   optional,
+  optionalNumber,
   PAGES,
   POLICY,
   policyOrBoolean,
   READDIR,
   SECONDS,
   SECONDS_OR_BOOLEAN,
+  SECONDS_OR_FOREVER,
+  SECONDS_OR_MINUS_ONE,
   SIGNED,
   SIZE,
   text,
@@ -99,8 +102,7 @@ const POOL: readonly Option[] = [
   }),
   field("lazy-umount-mountpoint", "lazyUmountMountpoint", BOOLEAN, {
     initial: "false",
-    fixed: true,
-    summary: "Mount over a running pool and detach the old one.",
+    summary: "Mount over a running pool and detach the old one. A change on a mounted pool has no effect.",
   }),
 ];
 
@@ -150,9 +152,9 @@ const LINKS: readonly Option[] = [
     initial: "false",
     summary: "Show an old file that nobody may write as a symlink to its path on the branch.",
   }),
-  field("symlinkify-timeout", "symlinkifyTimeout", SECONDS, {
+  field("symlinkify-timeout", "symlinkifyTimeout", SECONDS_OR_MINUS_ONE, {
     initial: "3600",
-    summary: "How long a file must be unchanged for `symlinkify`.",
+    summary: "How long a file must be unchanged for `symlinkify`. -1 is no time at all.",
   }),
 ];
 
@@ -184,11 +186,10 @@ const ATTRIBUTES: readonly Option[] = [
     initial: "true",
     summary: "`false` answers ENODATA for `security.capability` without asking a branch.",
   }),
-  field("uid", "uid", optional(ID), { initial: "", fixed: true, summary: "Show this owner for every file." }),
-  field("gid", "gid", optional(ID), { initial: "", fixed: true, summary: "Show this group for every file." }),
-  field("umask", "umask", optional(OCTAL_MODE), {
+  field("uid", "uid", optionalNumber(ID), { initial: "", summary: "Show this owner for every file." }),
+  field("gid", "gid", optionalNumber(ID), { initial: "", summary: "Show this group for every file." }),
+  field("umask", "umask", optionalNumber(OCTAL_MODE), {
     initial: "",
-    fixed: true,
     summary: "Show every file with all permission bits but these.",
   }),
 ];
@@ -288,8 +289,8 @@ const DATA_PATH: readonly Option[] = [
   }),
   field("passthrough.max-stack-depth", "passthroughMaxStackDepth", integer(1, 2), {
     initial: "1",
-    fixed: true,
-    summary: "1 lets overlayfs stand on the pool; 2 lets passthrough reach branches that are stacked themselves.",
+    summary: "1 lets overlayfs stand on the pool; 2 lets passthrough reach branches that are stacked themselves. " +
+      "A change on a mounted pool has no effect, since the kernel is told only once.",
   }),
   field("flush-on-close", "flushOnClose", oneOf(["never", "opened-for-write", "always"], "never"), {
     initial: "opened-for-write",
@@ -318,7 +319,6 @@ const DATA_PATH: readonly Option[] = [
   }),
   field("readahead", "readaheadKiB", integer(0), {
     initial: "0",
-    fixed: true,
     summary: "Read-ahead in KiB, set on the pool and its branches when not 0.",
   }),
   field("nullrw", "nullrw", BOOLEAN, {
@@ -339,10 +339,12 @@ const NFS: readonly Option[] = [
     aliases: ["noforget"],
     summary: "Keep every node after the kernel forgets it, so that NFS handles stay valid.",
   }),
-  field("remember-nodes", "rememberNodes", SECONDS, {
+  computed("remember-nodes", SECONDS_OR_FOREVER, {
     initial: "0",
     aliases: ["remember"],
-    summary: "Keep a node this long after the kernel forgets it.",
+    summary: "Keep a node this long after the kernel forgets it. -1 and `true` turn on `never-forget-nodes`.",
+    store: (settings, seconds) => seconds < 0 ? settings.neverForgetNodes = true : settings.rememberNodes = seconds,
+    load: (settings) => settings.rememberNodes,
   }),
   field("nfsopenhack", "nfsOpenHack", oneOf(["off", "git", "all"], "off"), {
     initial: "off",

@@ -92,6 +92,22 @@ export const SECONDS_OR_BOOLEAN: ValueType<number> = {
   },
 };
 
+/** Seconds, or -1, whose meaning is the option's to say. */
+export const SECONDS_OR_MINUS_ONE: ValueType<number> = {
+  ...SECONDS,
+  parse: (text) => text === "-1" ? -1 : SECONDS.parse(text),
+};
+
+/** Seconds, where -1 and true stand for ever, and false for no time. */
+export const SECONDS_OR_FOREVER: ValueType<number> = {
+  ...SECONDS,
+  takes: `${SECONDS.takes}, or -1 for ever`,
+  parse(text: string): number | undefined {
+    const truth = truthOf(text);
+    return SECONDS_OR_MINUS_ONE.parse(text) ?? (truth === undefined ? undefined : truth ? -1 : 0);
+  },
+};
+
 /** A size. It is written in plain bytes, since scripts do arithmetic on it. */
 export const SIZE: ValueType<number> = { placeholder: "SIZE", takes: SIZE_SYNTAX, parse: sizeOf, format: String };
 
@@ -207,4 +223,10 @@ export function optional<T>(type: ValueType<T>): ValueType<T | null> {
     parse: (value) => value === "" ? null : type.parse(value),
     format: (value) => value === null ? "" : type.format(value),
   };
+}
+
+/** Like {@link optional}, and -1 is unset too, as mergerfs writes it. */
+export function optionalNumber(type: ValueType<number>): ValueType<number | null> {
+  const { parse, ...rest } = optional(type);
+  return { ...rest, parse: (value) => value === "-1" ? null : parse(value) };
 }

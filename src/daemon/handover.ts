@@ -55,7 +55,12 @@ export interface Handover {
 }
 
 function environment(role: string): Record<string, string> {
-  return { PATH: Deno.env.get("PATH") ?? "/usr/bin:/bin", [ROLE_VARIABLE]: role };
+  const libraries = Deno.env.get("LD_LIBRARY_PATH");
+  return {
+    PATH: Deno.env.get("PATH") ?? "/usr/bin:/bin",
+    ...libraries ? { LD_LIBRARY_PATH: libraries } : {},
+    [ROLE_VARIABLE]: role,
+  };
 }
 
 /** A descriptor of whoever mounted the pool would keep their pipe open, their lock held or their disk busy. */

@@ -5,6 +5,7 @@ import { loadLibfuse } from "../../ffi/libfuse.ts";
 import { Futex } from "../../ffi/memory.ts";
 import { kill, SIGKILL, watchProcess } from "../../ffi/process.ts";
 import { isReadable, send } from "../../ffi/socket.ts";
+import { setReadahead } from "../cache/readahead.ts";
 import { quote } from "../config/error.ts";
 import type { Settings } from "../config/settings.ts";
 import { answerInit } from "../fuse/init.ts";
@@ -15,7 +16,8 @@ import { descriptorsOf, type Handover, OWN_EXECUTABLE, SAY, startServer, startSu
 import { DaemonLog } from "./log.ts";
 import { detach, mountDevice } from "./mount.ts";
 import { poolAt } from "./mount_table.ts";
-import { notifyReady, prepareToBeDaemon, setReadahead } from "./process_setup.ts";
+import { notifyReady, prepareToBeDaemon } from "./process_setup.ts";
+import { enterOwnScope } from "./scope.ts";
 import { createState, loadFailure, storeBytes } from "./state_file.ts";
 import { Supervisor } from "./supervisor.ts";
 
@@ -30,11 +32,18 @@ function defaultName({ branches }: Settings): string {
   return paths.map((path) => path.slice(common).join("")).join(":").slice(0, 1000);
 }
 
-/** Mounts a pool, and gives the exit status: once it serves or, in the foreground, once it is unmounted. */
-export async function startPool(asked: Settings, { foreground }: { foreground: boolean }): Promise<number> {
+/**
+ * Mounts a pool, and gives the exit status: once it serves or, in the foreground, once it is unmounted. With `replace`,
+ * the pool that is on the mount point is detached at the last moment, so that the bare directory hardly shows.
+ */
+export async function startPool(
+  asked: Settings,
+  { foreground, replace }: { foreground: boolean; replace: boolean },
+): Promise<number> {
   const settings = { ...asked, fsname: asked.fsname || defaultName(asked) };
   const { mountpoint } = settings;
   loadLibfuse();
+  if (!foreground && DAEMON_UID === 0) await enterOwnScope();
   const { fd: state, tables } = createState(settings, foreground);
   const log = new DaemonLog(tables);
   const warn = (message: string): void => {
@@ -42,11 +51,11 @@ export async function startPool(asked: Settings, { foreground }: { foreground: b
     if (!foreground) console.error(`mergerfs: warning: ${message}`);
   };
   prepareToBeDaemon(settings);
-  if (settings.lazyUmountMountpoint && poolAt(mountpoint) && !detach(mountpoint)) {
+  if (replace && poolAt(mountpoint) && !detach(mountpoint)) {
     throw new Error(`cannot detach the pool that is on ${quote(mountpoint)}: be root, or the user who mounted it`);
   }
 
-  const device = mountDevice(settings);
+  const device = mountDevice(settings, warn);
   const started: number[] = [];
   let handover: Handover;
   try {
@@ -61,7 +70,7 @@ export async function startPool(asked: Settings, { foreground }: { foreground: b
     // The server takes a while to start, and takes no request before it is told to.
     announce(settings, agreement, log, warn);
     surveyBranches(settings, log, warn);
-    setReadahead(settings, handover.mount, warn);
+    setReadahead(settings, warn);
     send(server.channel, SAY.serve);
     awaitServing(tables, server.watch);
     if (!foreground) awaitSupervising(tables, started[1]);
@@ -73,7 +82,7 @@ export async function startPool(asked: Settings, { foreground }: { foreground: b
   }
 
   if (foreground) {
-    notifyReady();
+    notifyReady(warn);
     return await new Supervisor(tables, handover).run();
   }
   for (const fd of descriptorsOf(handover)) close(fd);

@@ -5,6 +5,7 @@ import { describeErrno, EACCES, EINVAL, ENODEV, EPERM } from "../../ffi/errno.ts
 import { close, open } from "../../ffi/files.ts";
 import { mountAsUser } from "../../ffi/libfuse.ts";
 import * as sys from "../../ffi/mount.ts";
+import type { Warn } from "../branches/expand.ts";
 import { quote } from "../config/error.ts";
 import type { Settings } from "../config/settings.ts";
 import { FILESYSTEM_TYPE } from "./mount_table.ts";
@@ -29,6 +30,8 @@ const FLAGS: Record<string, number> = {
 };
 /** Those that every version of libfuse and `fusermount3` takes. */
 const USER_FLAGS = ["ro", "noexec", "sync", "dirsync", "noatime"];
+/** Those that only newer versions take. They are about access times, and a pool can do without them. */
+const NEWER_TIME_FLAGS = ["nodiratime", "strictatime", "lazytime"];
 
 /** As with any FUSE filesystem, device nodes and setuid bits count only when asked for. mount(8)'s helper asks. */
 function flagsOf({ kernelOptions }: Settings): number {
@@ -45,7 +48,7 @@ function fuseOptions(settings: Settings, allowOther: boolean): string[] {
 }
 
 /** Mounts, and returns the device. */
-export function mountDevice(settings: Settings): number {
+export function mountDevice(settings: Settings, warn: Warn): number {
   const device = open(DEVICE, O_RDWR);
   if (device < 0 && (DAEMON_UID === 0 || device !== -EACCES)) {
     throw new Error(
@@ -54,7 +57,7 @@ export function mountDevice(settings: Settings): number {
   }
   if (DAEMON_UID !== 0) {
     if (device >= 0) close(device);
-    return mountThroughHelper(settings);
+    return mountThroughHelper(settings, warn);
   }
   const own = [
     `fd=${device}`,
@@ -75,17 +78,23 @@ export function mountDevice(settings: Settings): number {
   throw new Error(`cannot mount on ${quote(settings.mountpoint)} (${describeErrno(status)})${advice ?? ""}`);
 }
 
-function mountThroughHelper(settings: Settings): number {
-  const flags = settings.kernelOptions.filter((option) => USER_FLAGS.includes(option));
+function mountThroughHelper(settings: Settings, warn: Warn): number {
+  const asked = (names: string[]): string[] => settings.kernelOptions.filter((option) => names.includes(option));
+  // A guard is never dropped: without it there is no mount.
+  const [guards, times] = [asked(["nosymfollow"]), asked(NEWER_TIME_FLAGS)];
   const name = `fsname=${settings.fsname.replace(/[\\,]/g, "\\$&")}`;
-  const device = mountAsUser(
-    settings.mountpoint,
-    [name, "subtype=mergerfs", ...flags, ...fuseOptions(settings, false)].join(","),
-  );
+  const needed = [name, "subtype=mergerfs", ...asked(USER_FLAGS), ...guards, ...fuseOptions(settings, false)];
+  let device = mountAsUser(settings.mountpoint, [...needed, ...times].join(","));
+  if (device < 0 && times.length > 0) {
+    device = mountAsUser(settings.mountpoint, needed.join(","));
+    if (device >= 0) warn(`mounted without ${times.join(",")}, which needs root or a newer fuse3`);
+  }
   if (device >= 0) return device;
+  const aboutGuard = guards.length > 0 ? "; nosymfollow needs a fuse3 that knows it, or else root" : "";
   throw new Error(
     `cannot mount on ${quote(settings.mountpoint)} as an ordinary user. That needs fusermount3 (the package fuse3), ` +
-      `access to ${DEVICE}, and a mount point of your own; allow_other needs user_allow_other in /etc/fuse.conf`,
+      `access to ${DEVICE}, and a mount point of your own; allow_other needs user_allow_other in /etc/fuse.conf` +
+      aboutGuard,
   );
 }
 

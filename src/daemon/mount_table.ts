@@ -11,7 +11,8 @@ export interface MountedPool {
   readonly device: string;
 }
 
-function unescape(field: string): string {
+/** A field of the mount table or of fstab, where a space is `\040`. */
+export function unescapeField(field: string): string {
   return field.replace(/\\([0-7]{3})/g, (_, octal: string) => String.fromCharCode(parseInt(octal, 8)));
 }
 
@@ -22,7 +23,7 @@ export function mountedPools(): MountedPool[] {
     const [, , device, root, mountpoint] = fields;
     const [type, source] = fields.slice(fields.indexOf("-", 6) + 1);
     return type === FILESYSTEM_TYPE && root === "/"
-      ? [{ mountpoint: unescape(mountpoint), source: unescape(source), device }]
+      ? [{ mountpoint: unescapeField(mountpoint), source: unescapeField(source), device }]
       : [];
   });
 }

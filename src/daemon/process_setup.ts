@@ -1,21 +1,23 @@
 /** What a daemon asks of the system, and tells it. */
-import { cString } from "../../ffi/bytes.ts";
-import { AT_FDCWD } from "../../ffi/constants.ts";
-import { describeErrno } from "../../ffi/errno.ts";
+import { describeErrno, EAGAIN } from "../../ffi/errno.ts";
 import { writeText } from "../../ffi/io.ts";
 import { detachSession, ignoreSignal, nameThread, raiseDescriptorLimit, SIGUSR1 } from "../../ffi/process.ts";
 import { setNice } from "../../ffi/scheduling.ts";
 import { sendDatagram } from "../../ffi/socket.ts";
-import { deviceName, statAt } from "../../ffi/stat.ts";
+import { absolutePath } from "../branches/locate.ts";
 import type { Settings } from "../config/settings.ts";
 import { HEADER, MAX_HANDLES } from "../fuse/state/layout.ts";
 import type { Tables } from "../fuse/state/tables.ts";
 
 /** Killing a filesystem frees little, and breaks every program that uses it. */
 const OOM_SCORE = "-1000";
+const NOTIFY_RETRY_MILLISECONDS = 50;
 
 /** The pool's processes inherit all of it. An ordinary user gets what is allowed. */
 export function prepareToBeDaemon({ schedulingPriority }: Settings): void {
+  // The pool's processes load libfuse too, and from another working directory.
+  const libraries = Deno.env.get("LD_LIBRARY_PATH")?.split(/[:;]/).filter((path) => path !== "");
+  if (libraries) Deno.env.set("LD_LIBRARY_PATH", libraries.map(absolutePath).join(":"));
   Deno.chdir("/");
   raiseDescriptorLimit(MAX_HANDLES);
   writeText("/proc/self/oom_score_adj", OOM_SCORE);
@@ -36,23 +38,10 @@ export function handleSignals(end: () => void, poke: () => void): void {
   ignoreSignal(SIGUSR1);
 }
 
-/** Tells systemd, if it is listening, that the pool serves. */
-export function notifyReady(): void {
+/** Tells systemd, if it is listening, that the pool serves. At boot its queue may be full, so this keeps trying. */
+export function notifyReady(warn: (text: string) => void): void {
   const socket = Deno.env.get("NOTIFY_SOCKET");
-  if (socket) sendDatagram(socket, "READY=1");
-}
-
-/** @param mount The pool's device, as `major:minor`. */
-export function setReadahead({ readaheadKiB, branches }: Settings, mount: string, warn: (text: string) => void): void {
-  if (readaheadKiB === 0) return;
-  const set = (place: string): number => writeText(`${place}/read_ahead_kb`, String(readaheadKiB));
-  const status = set(`/sys/class/bdi/${mount}`);
-  if (status < 0) warn(`readahead cannot be set (${describeErrno(status)}): it needs root, and /sys`);
-  for (const { path } of branches) {
-    const stat = statAt(AT_FDCWD, cString(`${path}/.`));
-    if (typeof stat === "number") continue;
-    // A partition has the setting of its disk, and a filesystem in memory has none.
-    const device = deviceName(stat.dev);
-    if (set(`/sys/class/bdi/${device}`) < 0) set(`/sys/dev/block/${device}/../bdi`);
-  }
+  const status = socket ? sendDatagram(socket, "READY=1") : 0;
+  if (status === -EAGAIN) setTimeout(() => notifyReady(warn), NOTIFY_RETRY_MILLISECONDS);
+  else if (status < 0) warn(`systemd cannot be told that the pool is ready: ${describeErrno(status)}`);
 }

@@ -8,6 +8,7 @@ import {
   readTree,
   run,
   scratchDirectory,
+  sh,
   withPool,
   writeTree,
 } from "../support/mod.ts";
@@ -172,8 +173,10 @@ describe("under the names of mergerfs's tools", () => {
     }));
 
   it("fsck.mergerfs succeeds at boot, when the pool is not mounted", async () => {
-    assert.equal(await called("fsck.mergerfs", 0, "-a", "-C3", "/mnt/disk*:/mnt/ssd"), "");
-    assert.equal(await called("fsck.mergerfs", 0, "-f", "-y", scratchDirectory()), "");
+    const script = 'ln -s "$1" fsck.mergerfs; shift; PATH=$PWD:$PATH fsck -T -t mergerfs "$@" 2>&1';
+    for (const args of [["-a", "-C3", "/mnt/disk*:/mnt/ssd"], ["-f", "-y", scratchDirectory()]]) {
+      assert.equal(await sh(script, { cwd: scratchDirectory(), args: [EXECUTABLE, ...args] }), "");
+    }
   });
 
   it("mergerfs.dedup and mergerfs.dup take their flags, and lose no different copy", () =>

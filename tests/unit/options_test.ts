@@ -45,7 +45,8 @@ const DEFAULTS: Settings = {
   directIoAllowMmap: true, parallelDirectWrites: true, asyncRead: true, passthrough: "auto", passthroughMaxStackDepth: 1,
   messagePages: 256, readaheadKiB: 0, readThreadCount: 0, processThreadCount: -1, processThreadQueueDepth: 2,
   pinThreads: "false", schedulingPriority: -10, proxyIoprio: false, branchesMountTimeout: 0,
-  branchesMountTimeoutFail: false, branchTimeout: 0, lazyUmountMountpoint: false, debug: false, logFile: "",
+  branchesMountTimeoutFail: false, branchTimeout: 0, branchAbsent: "skip",
+  lazyUmountMountpoint: false, debug: false, logFile: "",
   allowOther: null, kernelOptions: [], uid: null, gid: null, umask: null,
 };
 

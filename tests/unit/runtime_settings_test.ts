@@ -53,7 +53,9 @@ describe("settings at run time", () => {
     assert.throws(() => changeSetting(pool(), "nothing", "1"), { kind: "unknown" });
     assert.throws(() => changeSetting(pool(), "minfreespace", "x"), { kind: "invalid" });
     assert.throws(() => changeSetting(pool(), "log.file", "relative.log"), { kind: "invalid" });
-    for (const key of ["mount", "fsname", "threads", "sync_read", "cache.writeback", "ro", "uid", "config", "nofail"]) {
+    for (
+      const key of ["mount", "fsname", "threads", "sync_read", "cache.writeback", "ro", "nullrw", "config", "nofail"]
+    ) {
       assert.throws(() => changeSetting(pool(), key, "1"), { kind: "fixed" }, key);
     }
   });

@@ -1,7 +1,10 @@
 /** The upkeep commands under the names of mergerfs's own tools, with the flags that those document. */
+import { readText } from "../../../ffi/io.ts";
+import { BOOLEAN } from "../../config/value_types.ts";
 import type { Sighting } from "../../tools/walk.ts";
 import type { Command, Flag } from "../command.ts";
 import { type Arguments, parseFlags } from "../flags.ts";
+import { warn } from "../messages.ts";
 import { EXCLUDE, EXECUTE, INCLUDE, requestOf, VERBOSE, WORK_FLAGS } from "./arguments.ts";
 import { runBalance } from "./balance.ts";
 import { chooser } from "./choosing.ts";
@@ -50,28 +53,61 @@ function olderFsck(): Command {
     { name: "size", short: "s", help: "Look only at copies of the same size." },
     { ...VERBOSE, help: "Has no effect: the copies are always listed." },
   ];
-  return program("mergerfs.fsck", "`mergerfs fsck`, which repairs at once with `-f`.", flags, (parsed) =>
-    runFsck(
-      { ...requestOf(parsed, ["DIRECTORY"]), execute: parsed.has("fix") },
-      { fix: parsed.value("fix"), compare: false, sameSizeOnly: parsed.has("size") },
-    ));
+  return program("mergerfs.fsck", "`mergerfs fsck`, which repairs at once with `-f`.", flags, checkAndRepair);
 }
 
-/** fsck(8) runs it at boot for an fstab line with a pass number, with the branches as the device and its own flags. */
-function bootFsck(older: Command): Command {
+function checkAndRepair(parsed: Arguments): Promise<number> {
+  const fix = parsed.value("fix") === "none" ? undefined : parsed.value("fix");
+  return runFsck(
+    { ...requestOf(parsed, ["DIRECTORY"]), execute: fix !== undefined },
+    { fix, compare: false, sameSizeOnly: parsed.has("size") },
+  );
+}
+
+/** Whether fsck(8) is the caller, as it is at boot for an fstab line with a pass number. */
+function isCalledByFsck(): boolean {
+  return readText(`/proc/${Deno.ppid}/comm`)?.trim() === "fsck";
+}
+
+/** `fsck.mergerfs` has the flags of `mergerfs.fsck` and of mergerfs 2.42's tool, and passes over those of fsck(8). */
+function newerFsck(older: Command): Command {
+  const [fix, ...others] = older.flags;
+  const fixes = [...fix.choices!, "largest", "none"];
+  const flags: Flag[] = [
+    { ...fix, choices: fixes },
+    ...others,
+    { name: "check-size", help: "Has no effect: sizes are always compared." },
+    { name: "copy-file", help: "Has no effect but a warning: a copy with other contents is never overwritten." },
+  ];
   return {
-    ...older,
     name: "fsck.mergerfs",
-    summary: "`mergerfs.fsck` on a mounted pool. On anything else, as at boot, it does nothing and succeeds.",
+    summary: "`mergerfs.fsck`. When fsck(8) runs it on anything but a mounted pool, it does nothing and succeeds.",
+    usage: older.usage,
+    flags,
     run(args: string[]): number | Promise<number> {
-      const paths = args.filter((arg) => !arg.startsWith("-"));
-      if (paths.length > 0 && !paths.some(poolAround)) return 0;
+      // At boot the device is the list of branches.
+      if (isCalledByFsck() && !args.some((arg) => !arg.startsWith("-") && poolAround(arg))) return 0;
       // -f before a path is fsck(8)'s "force".
       const isOurs = (arg: string, index: number): boolean =>
-        arg === "-f" ? older.flags[0].choices!.includes(args[index + 1]) : !/^-([apnyrTM]+|C\d*)$/.test(arg);
-      return older.run(args.filter(isOurs));
+        arg === "-f" ? fixes.includes(args[index + 1]) : !/^-([apnyrTM]+|C\d*)$/.test(arg);
+      const parsed = parseFlags(flags, withoutTruthValues(args.filter(isOurs)));
+      if (parsed.has("copy-file")) warn("--copy-file repairs only owners and modes: no copy is ever overwritten");
+      return checkAndRepair(parsed);
     },
   };
+}
+
+/** mergerfs 2.42 writes its two switches with a value: `--check-size true` or `--check-size=false`. */
+function withoutTruthValues(args: readonly string[]): string[] {
+  const pending = [...args];
+  const result: string[] = [];
+  for (let arg; (arg = pending.shift()) !== undefined;) {
+    const [, name, joined] = /^(--check-size|--copy-file)(?:=(.*))?$/.exec(arg) ?? [];
+    const isValued = name && joined === undefined && BOOLEAN.parse(pending[0] ?? "") !== undefined;
+    const truth = name ? BOOLEAN.parse(joined ?? (isValued ? pending.shift()! : "true")) : undefined;
+    if (truth !== false) result.push(truth ? name : arg);
+  }
+  return result;
 }
 
 /** Made when they are asked for, since every worker of the daemon loads this module. */
@@ -114,6 +150,6 @@ export function legacyPrograms(): Command[] {
     ], (parsed) => runDup(parsed, parsed.value("dup") ?? "newest")),
     fsck,
     program("mergerfs.mktrash", "`mergerfs mktrash --execute`.", [USER], (parsed) => runMktrash(parsed, true)),
-    bootFsck(fsck),
+    newerFsck(fsck),
   ];
 }

@@ -2,7 +2,9 @@
 import { S_IFDIR } from "../../../ffi/constants.ts";
 import { EINVAL, ENODATA, EROFS, type Failure, type Status } from "../../../ffi/errno.ts";
 import { editBranches } from "../../branches/edit.ts";
+import { setReadahead } from "../../cache/readahead.ts";
 import { ConfigError } from "../../config/error.ts";
+import { findOption } from "../../config/lookup.ts";
 import { changeSetting, controlKeys, readSetting } from "../../config/runtime.ts";
 import type { Settings } from "../../config/settings.ts";
 import { VERSION } from "../../config/version.ts";
@@ -16,6 +18,8 @@ import { SLOT } from "../state/slot.ts";
 import { reportPool, reportSpace } from "./reports.ts";
 
 const BRANCH_KEYS = ["branches", "srcmounts"];
+/** mergerfs lets these be set, so scripts that restore every key expect to. */
+const ONLY_AT_MOUNT = ["lazy-umount-mountpoint", "passthrough.max-stack-depth"];
 const REFUSALS = { unknown: -ENODATA, fixed: -EROFS, invalid: -EINVAL };
 /** In SLOT.step once the change counts. `-<` must not remove a second branch after a crash. */
 const PUBLISHED = 1;
@@ -60,6 +64,9 @@ export function writeKey(c: Context, key: string, value: string): Status {
   c.refresh();
   const { settings, log } = c.pool;
   log.info(`${key} is now ${readSetting(settings, key)}`);
+  const name = findOption(key)?.name ?? key;
+  if (name === "readahead") setReadahead(settings, (text) => log.warn(text));
+  if (ONLY_AT_MOUNT.includes(name)) log.warn(`${name} has no effect on a pool that is mounted already`);
   if (appearance(before) !== appearance(settings)) invalidateNodes(c, false);
   return 0;
 }
@@ -86,7 +93,9 @@ function tryChange(c: Context, key: string, value: string): void {
 function appearance(settings: Settings): string {
   const { branches, policies, inodeCalc, followSymlinks, symlinkify, symlinkifyTimeout, cacheAttr } = settings;
   const paths = branches.map(({ path }) => path);
-  return JSON.stringify([paths, policies.getattr, inodeCalc, followSymlinks, symlinkify, symlinkifyTimeout, cacheAttr]);
+  const links = [followSymlinks, symlinkify, symlinkifyTimeout];
+  const rights = [settings.uid, settings.gid, settings.umask];
+  return JSON.stringify([paths, policies.getattr, inodeCalc, links, rights, cacheAttr]);
 }
 
 function eachNode(c: Context, visit: (node: number) => void): Status {
