@@ -3,6 +3,7 @@
 import { branch } from "./branch.ts";
 import { checkConfig } from "./check_config.ts";
 import type { Command } from "./command.ts";
+import { generator } from "./generator.ts";
 import { get } from "./get.ts";
 import { install, uninstall } from "./install.ts";
 import { mountHelper } from "./mount_helper.ts";
@@ -51,6 +52,7 @@ export function programs(): ReadonlyMap<string, Command> {
   return new Map([
     ["mount.mergerfs", mountHelper],
     ["mount.fuse.mergerfs", mountHelper],
+    [generator.name, generator],
     ...legacyPrograms().map((program): [string, Command] => [program.name, program]),
   ]);
 }

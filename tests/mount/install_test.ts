@@ -47,7 +47,7 @@ describe("install", () => {
     assert.ok(links.includes("sbin/mount.mergerfs") && links.includes("sbin/mount.fuse.mergerfs"));
     for (const link of links) {
       const { stdout } = await run([`${prefix}/${link}`, "--help"]);
-      assert.ok(stdout.includes(`Usage: ${link.split("/")[1]} `), `${link} said: ${stdout}`);
+      assert.ok(stdout.includes(`Usage: ${link.split("/").at(-1)} `), `${link} said: ${stdout}`);
     }
   });
 

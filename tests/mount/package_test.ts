@@ -39,6 +39,7 @@ describe("the Debian package", () => {
       "-rwxr-xr-x ./usr/bin/mergerfs",
       "lrwxrwxrwx ./sbin/mount.mergerfs -> /usr/bin/mergerfs",
       "lrwxrwxrwx ./sbin/mount.fuse.mergerfs -> /usr/bin/mergerfs",
+      "lrwxrwxrwx ./usr/lib/systemd/system-generators/mergerfs-generator -> ../../../bin/mergerfs",
       "-rw-r--r-- ./usr/lib/systemd/system/mergerfs@.service",
       "-rw-r--r-- ./usr/share/doc/mergerfs-deno/copyright",
       "-rw-r--r-- ./usr/share/man/man1/mergerfs.1.gz",

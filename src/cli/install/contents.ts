@@ -2,6 +2,7 @@
 
 import { programs } from "../commands.ts";
 import { completions } from "../completions.ts";
+import { generator } from "../generator.ts";
 import { manPage } from "../man.ts";
 import { systemdUnits } from "./units.ts";
 
@@ -26,10 +27,15 @@ export function isSystemPrefix(prefix: string): boolean {
 export function contents(prefix: string): Item[] {
   const executable = `${prefix}/bin/mergerfs`;
   const helpers = isSystemPrefix(prefix) ? MOUNT_HELPER_DIRECTORY : `${prefix}/sbin`;
-  const link = (name: string): Item =>
-    name.startsWith("mount.")
-      ? { kind: "link", path: `${helpers}/${name}`, target: executable }
-      : { kind: "link", path: `${prefix}/bin/${name}`, target: "mergerfs" };
+  const linkIn = (directory: string, name: string, target: string): Item => (
+    { kind: "link", path: `${directory}/${name}`, target }
+  );
+  const link = (name: string): Item => {
+    if (name === generator.name) {
+      return linkIn(`${prefix}/lib/systemd/system-generators`, name, "../../../bin/mergerfs");
+    }
+    return name.startsWith("mount.") ? linkIn(helpers, name, executable) : linkIn(`${prefix}/bin`, name, "mergerfs");
+  };
   const text = (path: string, body: string, comment = "#"): Item => (
     { kind: "text", path: `${prefix}/${path}`, text: `${body}${comment} ${SIGNATURE}\n` }
   );
