@@ -5,8 +5,9 @@ import { chmod } from "../../ffi/files.ts";
 import { statOf } from "../../ffi/stat.ts";
 import type { ActionFunction } from "../config/settings.ts";
 import { shownResult } from "../errors/combine.ts";
-import { pickCopies } from "../policies/table.ts";
+import { newest, pickCopies } from "../policies/table.ts";
 import type { Copy } from "./copy.ts";
+import { keepingMtime } from "./metadata.ts";
 import type { Pool } from "./pool.ts";
 import { restrictHidden, selectToAct } from "./search.ts";
 
@@ -25,9 +26,19 @@ export function changeCopies(
   const targets = selectToAct(pool, action, alike);
   if (typeof targets === "number") return targets;
 
-  const results = targets.map((copy) => {
+  const apply = (copy: Copy): Status => {
     copy.branch.enter();
     return copy.unreachable ? -EACCES : pool.caller.run(copy.restricted, () => change(copy));
+  };
+  // The copy that is shown decides, so it goes first: if it refuses, no other has changed.
+  const decides = targets.includes(shown);
+  const verdict = decides ? apply(shown) : 0;
+  if (verdict < 0) return verdict;
+  // A hidden copy must not become the newest by being cut.
+  const staysOlder = decides && action === "truncate" && pool.policy("getattr").pick === newest;
+  const results = targets.map((copy) => {
+    if (copy === shown) return verdict;
+    return staysOlder ? keepingMtime(copy.fd, () => apply(copy)) : apply(copy);
   });
   const diverged = targets.length < copies.length || results.some((result) => result < 0);
   if (diverged && checked.stat.isDirectory) pool.forgetPaths();

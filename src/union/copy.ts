@@ -42,3 +42,12 @@ export class Copy implements Candidate {
 
 /** A directory to work in, of which nothing more is asked. */
 export type Directory = Pick<Copy, "branch" | "fd" | "restricted">;
+
+/** A symlink that is shown as a directory is still removed as a link. */
+export function isRealDirectory(copy: Copy): boolean {
+  return copy.stat.isDirectory && !copy.followed;
+}
+
+export function copyOn(copies: Copy[], branch: Branch): Copy | undefined {
+  return copies.find((copy) => copy.branch === branch);
+}

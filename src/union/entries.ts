@@ -2,8 +2,9 @@
 import { allocate, type Bytes, cString, decodeName } from "../../ffi/bytes.ts";
 import { O_DIRECTORY, O_NOATIME, O_RDONLY } from "../../ffi/constants.ts";
 import { ENOTEMPTY, EPERM, type Failure, type Status } from "../../ffi/errno.ts";
-import { close, openAt, rmdirAt } from "../../ffi/files.ts";
+import { close, openAt } from "../../ffi/files.ts";
 import { dirent64, readEntries } from "../../ffi/io.ts";
+import { removeEmptyDirectory } from "./destroy.ts";
 import { CLONE_PREFIX } from "./reserved.ts";
 
 const HERE = cString(".");
@@ -44,6 +45,6 @@ export function checkEmpty(directory: number): Status {
     const names = namesIn(directory, 1);
     if (typeof names === "number") return names;
     if (names.length === 0) return 0;
-    if (!names[0].startsWith(CLONE_PREFIX) || rmdirAt(directory, cString(names[0])) < 0) return -ENOTEMPTY;
+    if (!names[0].startsWith(CLONE_PREFIX) || removeEmptyDirectory(directory, cString(names[0])) < 0) return -ENOTEMPTY;
   }
 }

@@ -1,39 +1,26 @@
 /** RENAME_EXCHANGE for the pool as a whole: every copy swaps, or none does. */
 import { RENAME_EXCHANGE } from "../../ffi/constants.ts";
 import { ENOENT, EPERM, EROFS, EXDEV, type Status } from "../../ffi/errno.ts";
-import type { Branch } from "../branches/branch.ts";
-import type { Copy } from "./copy.ts";
+import type { Stat } from "../../ffi/stat.ts";
+import { type Copy, copyOn } from "./copy.ts";
 import { isForbiddenName } from "./create.ts";
+import { isSameFile, isUnwritten } from "./destroy.ts";
 import { mayReceive } from "./link.ts";
 import type { Pool } from "./pool.ts";
-import { type Progress, renameCopy, type Renaming } from "./rename.ts";
-
-/** Stands for "no copy" in the record of which inode each branch had at the first name. */
-const NONE = -1;
+import { renameCopy, type Renaming, statOn } from "./rename.ts";
+import { fingerprint, type Progress, STEP, Transaction } from "./transaction.ts";
 
 export function exchange(pool: Pool, renaming: Renaming, progress: Progress): Status {
   const { from, sources, to, targets } = renaming;
-  const branches = pool.branches.filter((branch) => copyOn(sources, branch) ?? copyOn(targets, branch));
-  let before = progress.recall();
-  if (!before) {
-    const refusal = check(pool, renaming);
-    if (refusal < 0) return refusal;
-    progress.record(before = branches.flatMap((branch) => [branch.id, inodeOf(copyOn(sources, branch))]));
+  let status = check(pool, renaming);
+  if (status < 0) return status;
+  const transaction = new Transaction(pool, progress, from, to);
+  const copies = pool.branches.flatMap((branch) => copyOn(sources, branch) ?? copyOn(targets, branch) ?? []);
+  const names = copies.map((copy) => statOn(pool, copy.branch, sources.includes(copy) ? from : to));
+  for (const [i, before] of names.entries()) {
+    status ||= typeof before === "number" ? before : swap(pool, renaming, transaction, copies[i], before);
   }
-
-  const swapped: Branch[] = [];
-  let status = 0;
-  for (let i = 0; i < before.length && status === 0; i += 2) {
-    const branch = pool.branchById(before[i]);
-    const [source, target] = [copyOn(sources, branch), copyOn(targets, branch)];
-    // A server that died may have swapped this branch already.
-    if (inodeOf(source) !== before[i + 1]) continue;
-    status = swap(pool, { from, to }, source, target);
-    if (status === 0) swapped.push(branch);
-  }
-  if (status < 0) {
-    for (const branch of swapped) swap(pool, { from, to }, copyOn(targets, branch), copyOn(sources, branch));
-  }
+  transaction.end(status);
   pool.forgetPaths();
   return status;
 }
@@ -48,15 +35,20 @@ function check(pool: Pool, { from, sources, to, targets }: Renaming): Status {
   return allowed ? 0 : -EXDEV;
 }
 
-function swap(pool: Pool, { from, to }: Pick<Renaming, "from" | "to">, atFrom?: Copy, atTo?: Copy): Status {
-  if (atFrom) return renameCopy(pool, atFrom, from, to, atTo, atTo ? RENAME_EXCHANGE : 0);
-  return atTo ? renameCopy(pool, atTo, to, from) : 0;
+/** `before` is what the name of `copy` was before any branch swapped. */
+function swap(pool: Pool, { from, sources, to, targets }: Renaming, transaction: Transaction, copy: Copy, before: Stat): Status {
+  const { branch } = copy;
+  const [atFrom, atTo] = [copyOn(sources, branch), copyOn(targets, branch)];
+  const now = statOn(pool, branch, atFrom ? from : to);
+  if (typeof now === "number" && (now !== -ENOENT || transaction.steps.length === 0)) return now;
+  // A second way to names that have been swapped would swap them back.
+  if (typeof now === "number" || (transaction.steps.length > 0 && hasChanged(copy, before, now))) return 0;
+  if (!atFrom) return transaction.step(STEP.backward, branch, 0, () => renameCopy(pool, copy, to, from));
+  if (!atTo) return transaction.step(STEP.forward, branch, 0, () => renameCopy(pool, copy, from, to));
+  return transaction.step(STEP.swap, branch, fingerprint(now), () => renameCopy(pool, copy, from, to, atTo, RENAME_EXCHANGE));
 }
 
-function copyOn(copies: Copy[], branch: Branch): Copy | undefined {
-  return copies.find((copy) => copy.branch === branch);
-}
-
-function inodeOf(copy: Copy | undefined): number {
-  return copy ? (copy.stat.inoLow ^ copy.stat.inoHigh) & 0x7fffffff : NONE;
+/** Whether the name is now another file than the copy. Off a local disk, the two may have one number. */
+function hasChanged(copy: Copy, before: Stat, now: Stat): boolean {
+  return !isSameFile(now, before) || (!copy.space?.isLocal && !isUnwritten(now, before));
 }

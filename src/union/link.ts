@@ -32,7 +32,10 @@ export function link(pool: Pool, copies: Copy[], target: PoolPath): Status {
   if (allowed.length === 0) return -EXDEV;
   // If only a different copy got the name, the two names would show different files.
   if (sources.includes(shown) && !allowed.includes(shown) && sameContents(shown, allowed[0]) !== true) return -EXDEV;
-  return anySuccess(allowed.map((copy) => linkCopy(pool, copy, target)));
+  const leader = allowed.includes(shown) ? shown : allowed[0];
+  const status = linkCopy(pool, leader, target);
+  const others = allowed.filter((copy) => copy !== leader && (status === 0 || sameContents(leader, copy) === true));
+  return anySuccess([status, ...others.map((copy) => linkCopy(pool, copy, target))]);
 }
 
 /** Links one copy, which may be an open file with no name, cloning the target's directory as needed. */

@@ -1,13 +1,21 @@
 /** Removes names. */
-import { EIO, ENOENT, type Failure, type Status } from "../../ffi/errno.ts";
-import { rmdirAt, unlinkAt } from "../../ffi/files.ts";
-import type { PoolPath } from "../branches/path.ts";
-import { firstError } from "../errors/combine.ts";
-import type { Copy, Directory } from "./copy.ts";
-import { checkEmpty } from "./entries.ts";
+import { EIO, ENOENT, ENOTDIR, ENOTEMPTY, type Failure, type Status } from "../../ffi/errno.ts";
+import { PoolPath } from "../branches/path.ts";
+import { isOutOfSpace } from "../errors/kinds.ts";
+import { pickCopies } from "../policies/table.ts";
+import { ensureDirectory } from "./clone.ts";
+import { type Copy, isRealDirectory } from "./copy.ts";
+import { removeEmptyDirectory, unlinkAsAsked } from "./destroy.ts";
+import { checkEmpty, namesIn } from "./entries.ts";
+import { isLeftover, settleLeftover } from "./leftovers.ts";
 import { locateDirectory } from "./locate.ts";
 import type { Pool } from "./pool.ts";
+import { needsCallersRights } from "./rights.ts";
 import { copiesOf, restrictHidden, selectToAct } from "./search.ts";
+import { type Progress, STEP, Transaction } from "./transaction.ts";
+
+/** A directory that holds more names than this is not taken for one with only leftovers. */
+const MOST_LEFTOVERS = 16;
 
 /** The copies of a name that is about to go. With a branch stalled they are not known: one there would come back. */
 export function copiesToRemove(pool: Pool, path: PoolPath): Copy[] | Failure {
@@ -17,19 +25,74 @@ export function copiesToRemove(pool: Pool, path: PoolPath): Copy[] | Failure {
   return copies;
 }
 
-/** Removes every copy that the policy picks. One that stays is an error, since the name would still be there. */
-export function unlink(pool: Pool, path: PoolPath, copies: Copy[]): Status {
-  const targets = selectToAct(pool, "unlink", copies);
-  return typeof targets === "number" ? targets : firstError(targets.map((copy) => removeCopy(pool, path, copy)));
+/** Removes every copy that the policy picks, or none. A hidden directory with something in it only shares the name. */
+export function unlink(pool: Pool, path: PoolPath, copies: Copy[], progress: Progress): Status {
+  const alike = copies.length === 1 ? copies : copies.filter((copy) => checkAllEmpty([copy]) === 0);
+  const targets = alike.length === 0 ? -ENOTEMPTY : selectToAct(pool, "unlink", alike);
+  if (typeof targets === "number") return targets;
+  return targets.length === 1 ? removeCopy(pool, path, targets[0]) : removeTogether(pool, path, targets, progress);
 }
 
-/** Changes nothing unless the directory is empty on every branch. */
-export function rmdir(pool: Pool, path: PoolPath, copies: Copy[]): Status {
-  const targets = selectToAct(pool, "rmdir", copies);
+/** Changes nothing unless the directory is empty on every branch. A hidden file only shares the name, and stays. */
+export function rmdir(pool: Pool, path: PoolPath, copies: Copy[], progress: Progress): Status {
+  const directories = copies.filter(({ stat }) => stat.isDirectory);
+  if (directories.length === 0) return pool.repeating ? 0 : -ENOTDIR;
+  const targets = selectToAct(pool, "rmdir", directories);
   if (typeof targets === "number") return targets;
-  // A single copy needs no check: its own rmdir makes it.
-  const status = copies.length > 1 ? checkAllEmpty(copies) : 0;
-  return status || firstError(targets.map((copy) => removeCopy(pool, path, copy)));
+  const attempt = (): Status => {
+    // A single copy needs no check: its own rmdir makes it.
+    if (directories.length === 1) return removeCopy(pool, path, targets[0]);
+    return checkAllEmpty(directories) ||
+      (targets.every(isRealDirectory) ? removeDirectories : removeTogether)(pool, path, targets, progress);
+  };
+  const status = attempt();
+  return status === -ENOTEMPTY && settleLeftovers(pool, path, directories) ? attempt() : status;
+}
+
+/** The copy that is shown comes last, so that no other is ever uncovered. */
+function shownLast(pool: Pool, copies: Copy[]): Copy[] {
+  const [shown] = pickCopies(pool.policy("getattr"), copies);
+  return [...copies.filter((copy) => copy !== shown), shown];
+}
+
+function removeTogether(pool: Pool, path: PoolPath, copies: Copy[], progress: Progress): Status {
+  const transaction = new Transaction(pool, progress, path);
+  const cramped: Copy[] = [];
+  let status = 0;
+  for (const copy of shownLast(pool, copies)) {
+    status ||= transaction.hide(STEP.hideFrom, copy);
+    // A full disk may have no room for the longer name, and removing files is how it gets some.
+    if (!isOutOfSpace(status)) continue;
+    cramped.push(copy);
+    status = 0;
+  }
+  for (const copy of cramped) status ||= removeCopy(pool, path, copy);
+  return transaction.end(status);
+}
+
+/** Empty directories need not be set aside: they can be cloned again from the one that is shown. */
+function removeDirectories(pool: Pool, path: PoolPath, copies: Copy[]): Status {
+  const order = shownLast(pool, copies);
+  for (const [done, copy] of order.entries()) {
+    const status = removeCopy(pool, path, copy);
+    if (status === 0) continue;
+    for (const { branch } of order.slice(0, done)) ensureDirectory(pool, branch, path, path.length);
+    return status;
+  }
+  return 0;
+}
+
+/** What a crash left set aside is not listed, and must not keep a directory for ever. True if any was settled. */
+function settleLeftovers(pool: Pool, path: PoolPath, copies: Copy[]): boolean {
+  const found: [Copy, string][] = [];
+  for (const copy of copies.filter(isRealDirectory)) {
+    copy.branch.enter();
+    const names = namesIn(copy.fd, MOST_LEFTOVERS);
+    if (typeof names === "number" || !names.every(isLeftover)) return false;
+    if (copy.isWritable()) { for (const name of names) found.push([copy, name]); }
+  }
+  const results = found.map(([{ branch }, name]) => settleLeftover(pool, branch, PoolPath.of(`${path}/${name}`)));
+  return results.some((result) => typeof result !== "number");
 }
 
 /** Fails with ENOTEMPTY if any of the copies is a directory with something in it. */
@@ -42,29 +105,16 @@ export function checkAllEmpty(copies: Copy[]): Status {
   return 0;
 }
 
-/** A symlink that is shown as a directory is still removed as a link. */
-export function isRealDirectory(copy: Copy): boolean {
-  return copy.stat.isDirectory && !copy.followed;
-}
-
 /** Removes one copy, whatever its type. A directory must be empty. */
-export function removeCopy(pool: Pool, path: PoolPath, copy: Copy): Status {
+function removeCopy(pool: Pool, path: PoolPath, copy: Copy): Status {
   const mark = pool.opened.mark;
   const parent = locateDirectory(pool, copy.branch, path, path.parentEnd());
   if (typeof parent === "number") return parent;
-  const remove = isRealDirectory(copy) ? rmdirAt : unlinkAt;
+  const remove = isRealDirectory(copy) ? removeEmptyDirectory : unlinkAsAsked;
   const attempt = (): Status =>
     pool.caller.run(needsCallersRights(pool, parent, copy), () => remove(parent.fd, path.name()));
   let status = attempt();
-  if (status < 0 && remove === rmdirAt && checkEmpty(copy.fd) === 0) status = attempt();
+  if (status < 0 && isRealDirectory(copy) && checkEmpty(copy.fd) === 0) status = attempt();
   pool.opened.closeFrom(mark);
   return status === -ENOENT ? 0 : status;
-}
-
-/** Whether taking a copy out of its directory goes beyond what the kernel checked. Nobody is kept from their own file. */
-export function needsCallersRights(pool: Pool, parent: Directory, copy: Copy): boolean {
-  if (!parent.restricted && !copy.restricted) return false;
-  const { kernelPermissionsCheck, followSymlinks } = pool.settings;
-  if (!kernelPermissionsCheck || followSymlinks !== "never" || copy.unreachable) return true;
-  return copy.stat.uid !== pool.caller.knownUid;
 }

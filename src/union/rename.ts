@@ -1,32 +1,24 @@
 /** Renames a name's copies, each on its own branch. Data never moves. */
-import { O_RDONLY } from "../../ffi/constants.ts";
-import { describeErrno, EEXIST, ENOENT, EPERM, EROFS, EXDEV, type Status } from "../../ffi/errno.ts";
-import { renameAt, reopen } from "../../ffi/files.ts";
-import { startWriteOut } from "../../ffi/io.ts";
-import { sleep } from "../../ffi/memory.ts";
+import { EEXIST, EINVAL, ENOENT, ENOTDIR, EPERM, EROFS, ESTALE, EXDEV, type Failure, type Status } from "../../ffi/errno.ts";
+import type { Stat } from "../../ffi/stat.ts";
 import type { Branch } from "../branches/branch.ts";
 import type { PoolPath } from "../branches/path.ts";
-import { anySuccess } from "../errors/combine.ts";
-import { isExhaustion } from "../errors/kinds.ts";
+import { isAbsence } from "../errors/kinds.ts";
+import { first, newest, pickCopies } from "../policies/table.ts";
 import { sameContents } from "./compare.ts";
-import type { Copy } from "./copy.ts";
+import { type Copy, copyOn, isRealDirectory } from "./copy.ts";
 import { addingTo, isForbiddenName } from "./create.ts";
+import { isSameFile, isUnwritten, makeDurable, renameAsAsked, statAfresh } from "./destroy.ts";
 import { checkEmpty } from "./entries.ts";
 import { mayReceive, targetDirectory } from "./link.ts";
 import { locateDirectory } from "./locate.ts";
 import type { Pool } from "./pool.ts";
-import { checkAllEmpty, isRealDirectory, needsCallersRights, removeCopy } from "./remove.ts";
+import { checkAllEmpty } from "./remove.ts";
+import { needsCallersRights } from "./rights.ts";
 import { select } from "./search.ts";
+import { type Progress, STEP, Transaction } from "./transaction.ts";
 
-const MOST_WAITS = 100;
-const WAIT_MILLISECONDS = 20;
-
-/** A few numbers that outlive a crash, from which the next server finishes an operation of several steps. */
-export interface Progress {
-  /** Null if the operation had changed nothing. */
-  recall(): number[] | null;
-  record(numbers: readonly number[]): void;
-}
+export type { Progress };
 
 /** The two names of a rename, with the copies that each has now. */
 export interface Renaming {
@@ -36,41 +28,22 @@ export interface Renaming {
   readonly targets: Copy[];
 }
 
+/** Every copy that the policy picks follows and the new name shows it, or nothing changes. */
 export function rename(pool: Pool, renaming: Renaming, mayReplace: boolean, progress: Progress): Status {
   const { from, sources, to, targets } = renaming;
-  const begun = progress.recall();
-  const plan = begun?.map((id) => pool.branchById(id)) ?? planRename(pool, renaming, mayReplace);
+  const plan = planRename(pool, renaming, mayReplace);
   if (typeof plan === "number") return plan;
-  if (!begun) progress.record(plan.map(({ id }) => id));
-
-  const results: Status[] = [];
-  for (const branch of plan) {
-    const [source, target] = [sources, targets].map((copies) => copies.find((copy) => copy.branch === branch));
-    let result = source ? renameCopy(pool, source, from, to, target) : 0;
-    if (isExhaustion(result) && !results.includes(0)) return result;
-    // There is no way back, and others will close what they have open.
-    for (let waits = 0; isExhaustion(result) && waits < MOST_WAITS; waits++) {
-      sleep(WAIT_MILLISECONDS);
-      result = renameCopy(pool, source!, from, to, target);
-    }
-    results.push(result);
+  let status: Status;
+  if (sources.length === 1 && targets.every(({ branch }) => branch === plan[0])) {
+    progress.record([plan[0].id]);
+    status = renameCopy(pool, sources[0], from, to, targets[0]);
+  } else {
+    const transaction = new Transaction(pool, progress, from, to);
+    status = transaction.end(renameTogether(pool, renaming, plan, transaction));
+    if (status === 0) syncRemovals(pool, to, plan[0], transaction);
   }
   if (sources.some(isRealDirectory)) pool.forgetPaths();
-  const status = anySuccess(results);
-  if (status < 0) return status;
-
-  plan.forEach((branch, i) => results[i] < 0 && reportLeft(pool, from, branch, results[i]));
-  const renamed = plan.filter((_, i) => results[i] === 0);
-  const moved = sources.find(({ branch }) => renamed.includes(branch));
-  const displaced = targets.filter((copy) => !renamed.includes(copy.branch) && copy.isWritable());
-  if (moved && displaced.length > 0) startSaving(pool, moved);
-  for (const copy of displaced) removeOrReport(pool, to, copy);
-  // What the policy picked and could not be renamed goes too, if that loses nothing.
-  const picked = sources.length > renamed.length ? select(pool, "rename", sources) : [];
-  for (const copy of typeof picked === "number" || picked.length === 1 ? [] : picked) {
-    if (moved && !renamed.includes(copy.branch) && isRedundant(copy, moved)) removeOrReport(pool, from, copy);
-  }
-  return 0;
+  return status;
 }
 
 /** The branches on which the source is to be renamed. It changes nothing, so `why` asks it too. */
@@ -80,24 +53,150 @@ export function planRename(pool: Pool, { sources, to, targets }: Renaming, mayRe
   if (!mayReplace && targets.length > 0) return -EEXIST;
   const picked = select(pool, "rename", sources);
   if (typeof picked === "number") return picked;
+  if (sources.length > 1 && strands(pool, sources, picked)) return -EROFS;
+  // A symlink that is shown as a file would replace the very file that it shows.
+  if (picked.some((source) => isLinkTo(source, targets))) return -EINVAL;
   const empty = checkAllEmpty(targets);
   if (empty < 0) return empty;
 
-  const allowed = picked.filter(({ branch }) => mayReceive(pool, branch, to));
+  // A symlink to another of the copies would be left dangling, and hide that copy.
+  const own = picked.filter((copy) => !isLinkTo(copy, picked));
+  const allowed = own.filter(({ branch }) => mayReceive(pool, branch, to));
   if (allowed.length === 0) return -EXDEV;
   // A copy with data of its own comes along whatever the policy says: the other ways are to lose it or to strand it.
-  const plan = picked.filter((copy) => allowed.includes(copy) || !isRedundant(copy, allowed[0])).map(({ branch }) =>
-    branch
-  );
+  const plan = own.filter((copy) => allowed.includes(copy) || !isRedundant(copy, allowed[0]));
 
   // An old target that cannot be removed must not go on hiding the new one.
-  const position = pool.branches.indexOf(plan[0]);
   for (const target of targets) {
-    if (pool.branches.indexOf(target.branch) >= position) break;
+    if (!wouldHide(pool, target, plan[0])) continue;
     if (!target.isWritable()) return -EROFS;
     if (target.stat.isImmutable) return -EPERM;
+    if (isSpared(target, plan[0])) return -ENOTDIR;
   }
-  return plan;
+  return plan.map(({ branch }) => branch);
+}
+
+/** Whether a copy that has to stay holds what the new name would then lack. */
+function strands(pool: Pool, sources: Copy[], picked: Copy[]): boolean {
+  const [shown] = pickCopies(pool.policy("getattr"), sources);
+  return sources.some((copy) => {
+    // Directories on a branch that was given as RO are meant to stay where they are.
+    const matters = isRealDirectory(copy) ? copy.branch.mode !== "RO" : copy === shown;
+    return matters && !copy.isWritable() && !isRedundant(copy, picked[0]);
+  });
+}
+
+function isLinkTo(link: Copy, copies: Copy[]): boolean {
+  return link.followed && copies.some((copy) => !copy.followed && copy.stat.sameInode(link.stat));
+}
+
+function wouldHide(pool: Pool, target: Copy, source: Copy): boolean {
+  if (target.branch === source.branch) return false;
+  if (pool.policy("getattr").pick === newest && target.mtime > source.mtime) return true;
+  return pool.branches.indexOf(target.branch) < pool.branches.indexOf(source.branch);
+}
+
+/** A directory replaces only directories. A hidden file merely shares the name. */
+function isSpared(target: Copy, source: Copy): boolean {
+  return source.stat.isDirectory && !target.stat.isDirectory;
+}
+
+function renameTogether(pool: Pool, renaming: Renaming, plan: Branch[], transaction: Transaction): Status {
+  const { from, sources, to, targets } = renaming;
+  const planned = plan.map((branch) => copyOn(sources, branch)!);
+  // Were its name to reach the disk before its data, a power cut would leave an empty file in front of the old one.
+  let status = targets.some(({ branch }) => !plan.includes(branch)) ? syncContents(pool, planned[0]) : 0;
+  if (status < 0) return status;
+
+  const moved: Copy[] = [];
+  const failures = new Map<Copy, Status>();
+  for (const source of planned) {
+    // It has gone if this branch is a second way to a name that has just been renamed.
+    if (moved.length > 0 && statOn(pool, source.branch, from) === -ENOENT) continue;
+    const replaced = copyOn(targets, source.branch);
+    const act = (): Status => renameCopy(pool, source, from, to, replaced);
+    if (replaced && isSpared(replaced, source)) status = -ENOTDIR;
+    else status = replaced ? transaction.replace(replaced, act) : transaction.step(STEP.forward, source.branch, 0, act);
+    if (status === 0) moved.push(source);
+    else failures.set(source, status);
+  }
+  const [kept] = moved;
+  for (const [source, failure] of failures) if (!kept || !isRedundant(source, kept)) return failure;
+
+  const displaced = targets.filter(({ branch }) => !copyOn(moved, branch));
+  const stuck = displaced.filter((copy) => !copy.isWritable() || isSpared(copy, kept));
+  if (stuck.some((copy) => wouldHide(pool, copy, kept))) return failures.get(planned[0]) ?? -EROFS;
+  // What the policy picked and was not renamed holds nothing of its own. Under a policy that picks one, there is none.
+  const picked = moved.length === sources.length ? [] : select(pool, "rename", sources);
+  const spare = typeof picked === "number" || picked.length === 1 ? [] : picked.filter((copy) => failures.has(copy) || !planned.includes(copy));
+  const doomed = displaced.filter((copy) => !stuck.includes(copy)).reverse();
+  return doomed.length + spare.length === 0 ? 0 : dropOthers(pool, renaming, kept, doomed, spare, transaction);
+}
+
+/** Sets aside the old targets and the spare sources, now that `kept` has the new name. */
+function dropOthers(
+  pool: Pool,
+  { from, to }: Renaming,
+  kept: Copy,
+  targets: Copy[],
+  sources: Copy[],
+  transaction: Transaction,
+): Status {
+  const durable = syncContents(pool, kept) || syncParent(pool, kept.branch, to);
+  const placed = durable || statOn(pool, kept.branch, to);
+  if (typeof placed === "number") return placed;
+  const isPlaced = (): boolean => {
+    const now = statOn(pool, kept.branch, to);
+    return typeof now !== "number" && (isSameFile(now, placed) || isUnwritten(now, placed));
+  };
+  for (const copy of [...targets, ...sources]) {
+    const isTarget = targets.includes(copy);
+    const now = statOn(pool, copy.branch, isTarget ? to : from);
+    if (now === -ENOENT) continue;
+    if (typeof now === "number") return now;
+    if (isSameFile(now, placed) && !isSameFile(copy.stat, placed)) continue;
+    if (!isTarget && !copy.followed && !isUnwritten(now, copy.stat)) return -ESTALE;
+    const before = transaction.steps.length;
+    const status = transaction.hide(isTarget ? STEP.hideTo : STEP.hideFrom, copy);
+    if (status < 0) return status;
+    // If the new file went with it, this branch is a second way to the new file.
+    if (!isPlaced() && (transaction.takeBack(before) < 0 || !isPlaced())) return -ESTALE;
+  }
+  return 0;
+}
+
+/** An old target that a power cut brought back would hide all that has been written to the new one. */
+function syncRemovals(pool: Pool, to: PoolPath, home: Branch, { steps }: Transaction): void {
+  for (const { kind, branch } of steps) {
+    if (kind !== STEP.hideTo || steps.some((step) => step.kind === STEP.forward && step.branch === branch)) continue;
+    const hides = pool.branches.indexOf(branch) < pool.branches.indexOf(home) || pool.policy("getattr").pick !== first;
+    const status = hides ? syncParent(pool, branch, to) : 0;
+    if (status < 0) pool.reportFault(branch, status);
+  }
+}
+
+/** Makes the data of a copy durable. */
+export function syncContents(pool: Pool, copy: Copy): Status {
+  if (!copy.stat.isFile || copy.followed) return 0;
+  // A large file takes long on a healthy disk, which the watchdog must not take for a hung one.
+  pool.monitor.callingNothing();
+  return makeDurable(copy.fd);
+}
+
+/** Makes a branch's name for `path`, or its lack of one, durable. */
+export function syncParent(pool: Pool, branch: Branch, path: PoolPath): Status {
+  const parent = locateDirectory(pool, branch, path, path.parentEnd());
+  pool.monitor.callingNothing();
+  return typeof parent === "number" ? parent : makeDurable(parent.fd);
+}
+
+/** What a branch has at `path` now, whatever the kernel remembers. A symlink there is not followed. */
+export function statOn(pool: Pool, branch: Branch, path: PoolPath): Stat | Failure {
+  const mark = pool.opened.mark;
+  const parent = locateDirectory(pool, branch, path, path.parentEnd());
+  const stat = typeof parent === "number" ? parent : statAfresh(parent.fd, path.name());
+  pool.opened.closeFrom(mark);
+  return typeof stat === "number" && isAbsence(stat) ? -ENOENT : stat;
 }
 
 /** Renames one copy. `replaced` is what the same branch has at the new name. */
@@ -122,29 +221,11 @@ function renameOpening(
   if (typeof target === "number") return target;
   const restricted = needsCallersRights(pool, source, copy) ||
     (!!replaced && needsCallersRights(pool, target, replaced));
-  const act = (): Status => renameAt(source.fd, from.name(), target.fd, to.name(), flags);
+  const act = (): Status => renameAsAsked(source.fd, from.name(), target.fd, to.name(), flags);
   return addingTo(pool, target, () => pool.caller.run(restricted, act));
 }
 
 function isRedundant(copy: Copy, kept: Copy): boolean {
   if (isRealDirectory(copy)) return isRealDirectory(kept) && checkEmpty(copy.fd) === 0;
   return !copy.followed && sameContents(copy, kept) === true;
-}
-
-/** ext4 starts to write a file out when it replaces another. It cannot know when the other is on a second branch. */
-function startSaving(pool: Pool, copy: Copy): void {
-  if (!copy.stat.isFile) return;
-  copy.branch.enter();
-  const fd = pool.opened.own(reopen(copy.fd, O_RDONLY));
-  pool.monitor.callingNothing();
-  if (fd >= 0) startWriteOut(fd);
-}
-
-function removeOrReport(pool: Pool, path: PoolPath, copy: Copy): void {
-  const status = removeCopy(pool, path, copy);
-  if (status < 0) reportLeft(pool, path, copy.branch, status);
-}
-
-function reportLeft(pool: Pool, path: PoolPath, branch: Branch, failure: Status): void {
-  pool.log.warn(`a rename failed for ${path} on ${branch.path}: ${describeErrno(failure)}`, "rename left");
 }

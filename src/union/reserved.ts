@@ -1,5 +1,6 @@
 /** The names that the pool keeps for itself, and never lists. */
 import { encodeName, hasPrefix } from "../../ffi/bytes.ts";
+import { PoolPath } from "../branches/path.ts";
 
 export const CONTROL_FILE = ".mergerfs";
 /** In a branch's root while files are on their way there. */
@@ -8,6 +9,8 @@ export const STAGING_DIRECTORY = ".mergerfs.moves";
 export const CLONE_PREFIX = ".mergerfs.clone.";
 /** What is about to be removed has such a name until that is known to be safe. The digit is the format's version. */
 export const ASIDE_PREFIX = ".mergerfs.aside1.";
+/** In a branch's root, for `rename-exdev`. It is listed, since symlinks lead into it. */
+export const SHELTER = ".mergerfs_rename_exdev";
 
 const CONTROL_BYTES = encodeName(CONTROL_FILE);
 const STAGING_BYTES = encodeName(STAGING_DIRECTORY);
@@ -29,4 +32,9 @@ export function isReservedName(bytes: Uint8Array, start: number, length: number,
   if (!inRoot) return false;
   return isControlName(bytes, start, length) ||
     (length === STAGING_BYTES.length && hasPrefix(bytes, start, STAGING_BYTES));
+}
+
+/** Where `rename-exdev` keeps a file. Each earlier one of the same path that is still there adds one to `number`. */
+export function shelteredPath(path: PoolPath, number: number): PoolPath {
+  return PoolPath.of(`${SHELTER}${path}${number > 0 ? `.${number}` : ""}`);
 }

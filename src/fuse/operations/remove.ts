@@ -9,6 +9,7 @@ import { renameBySymlink } from "../../union/exdev.ts";
 import { copiesToRemove, rmdir as removeDirectory, unlink as removeFile } from "../../union/remove.ts";
 import { rename as renameCopies, type Renaming } from "../../union/rename.ts";
 import { isControlName } from "../../union/reserved.ts";
+import { resume } from "../../union/resume.ts";
 import type { Context } from "../context.ts";
 import { claimChild } from "../reach.ts";
 import { Remnant, SMALL_BLOCKS } from "../remnant.ts";
@@ -33,12 +34,14 @@ function remove(c: Context, removeCopies: typeof removeFile): Status {
   c.request.name(0, name);
   if (c.slot.get(SLOT.step) === RECORDED) return 0;
   if (isControl(parent, name)) return -EPERM;
-  const copies = claimChild(c, TAKES) || copiesToRemove(pool, path);
+  const isDone = claimChild(c, TAKES) || (pool.repeating && resume(pool, c.slot, path));
+  if (typeof isDone === "number" && !(isDone === -ENOENT && pool.repeating)) return isDone;
+  const copies = isDone ? -ENOENT : copiesToRemove(pool, path);
   if (typeof copies === "number" && !(copies === -ENOENT && pool.repeating)) return copies;
   c.slot.changing();
 
   const remnant = Remnant.of(c, parent, name, path, typeof copies === "number" ? [] : copies, false);
-  const status = typeof copies === "number" ? 0 : removeCopies(pool, path, copies);
+  const status = typeof copies === "number" ? 0 : removeCopies(pool, path, copies, c.slot);
   if (status < 0) return remnant?.abandon(status) ?? status;
   c.lock();
   c.slot.note(SLOT.step, RECORDED);
@@ -68,6 +71,9 @@ export function rename(c: Context): number {
   if (!named) return -ENOENT;
   from.push(name.bytes, name.start, name.length);
   to.push(otherName.bytes, otherName.start, otherName.length);
+  const isDone = pool.repeating && resume(pool, c.slot, from, to);
+  if (typeof isDone === "number") return isDone;
+  if (isDone) return recordResumed(c, newParent, (flags & RENAME_EXCHANGE) !== 0);
   const [sources, targets] = [copiesOrNone(c, from), copiesOrNone(c, to)];
   if (typeof sources === "number") return sources;
   if (typeof targets === "number") return targets;
@@ -77,13 +83,21 @@ export function rename(c: Context): number {
   if (flags & RENAME_EXCHANGE) return exchange(pool, renaming, c.slot) || record(c, newParent, true, null);
   const remnant = Remnant.of(c, newParent, otherName, to, targets, true);
   let status = renameCopies(pool, renaming, (flags & RENAME_NOREPLACE) === 0, c.slot);
-  const bySymlink = status === -EXDEV && (status = renameBySymlink(pool, renaming)) === 0;
+  const bySymlink = status === -EXDEV && (status = renameBySymlink(pool, renaming, c.slot)) === 0;
   if (status < 0) return remnant?.abandon(status) ?? status;
   const moved = c.locked(() => c.links.child(parent, name));
   status = record(c, newParent, false, remnant);
   freeSpace(c, targets);
   // The kernel takes the new name for the old file. Asking for its attributes sets it right.
   if (bySymlink && moved !== 0) c.device.invalidate(moved);
+  return status;
+}
+
+/** Ends a rename that a server which died had made on the branches, perhaps by a symlink. */
+function recordResumed(c: Context, newParent: number, exchanged: boolean): Status {
+  const moved = c.locked(() => c.links.child(c.request.node, c.name));
+  const status = record(c, newParent, exchanged, null);
+  if (moved !== 0 && c.pool.settings.renameExdev !== "passthrough") c.device.invalidate(moved);
   return status;
 }
 

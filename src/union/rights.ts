@@ -1,0 +1,11 @@
+/** When the daemon must act with no more rights than its caller. */
+import type { Copy, Directory } from "./copy.ts";
+import type { Pool } from "./pool.ts";
+
+/** Whether taking a copy out of its directory goes beyond what the kernel checked. Nobody is kept from their own file. */
+export function needsCallersRights(pool: Pool, parent: Directory, copy: Copy): boolean {
+  if (!parent.restricted && !copy.restricted) return false;
+  const { kernelPermissionsCheck, followSymlinks } = pool.settings;
+  if (!kernelPermissionsCheck || followSymlinks !== "never" || copy.unreachable) return true;
+  return copy.stat.uid !== pool.caller.knownUid;
+}

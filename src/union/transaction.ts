@@ -1,0 +1,214 @@
+/** Makes a change of names on several branches whole, or takes it back, also after the server has died in the middle. */
+import { RENAME_EXCHANGE } from "../../ffi/constants.ts";
+import { describeErrno, EEXIST, ENOENT, EPERM, type Failure, type Status } from "../../ffi/errno.ts";
+import { sleep } from "../../ffi/memory.ts";
+import { type Stat, statOf, STATX_ATTR_APPEND } from "../../ffi/stat.ts";
+import type { Branch } from "../branches/branch.ts";
+import type { PoolPath } from "../branches/path.ts";
+import { isAbsence, isExhaustion } from "../errors/kinds.ts";
+import { type Copy, type Directory, isRealDirectory } from "./copy.ts";
+import { Aside, newTag, renameAsAsked, renameIfFree, statAfresh } from "./destroy.ts";
+import { locateDirectory } from "./locate.ts";
+import type { Pool } from "./pool.ts";
+import { shelteredPath } from "./reserved.ts";
+import { needsCallersRights } from "./rights.ts";
+
+/** A few numbers that outlive a crash, from which the next server finishes an operation of several steps. */
+export interface Progress {
+  /** Null if the operation had changed nothing. */
+  recall(): number[] | null;
+  record(numbers: readonly number[]): void;
+}
+
+/** What a step does on its branch. Taking one back is harmless if it was never carried out, or was taken back before. */
+export const STEP = {
+  /** Sets aside what has the first name. */
+  hideFrom: 0,
+  /** Sets aside what has the second. */
+  hideTo: 1,
+  /** Renames the first to the second, with what that replaces kept aside. */
+  forward: 2,
+  /** Renames the second to the first, which is free. */
+  backward: 3,
+  /** Exchanges the two. Its detail is the {@link fingerprint} of what had the first name. */
+  swap: 4,
+  /** Renames the first into the shelter of `rename-exdev`. Its detail is the number that it has there. */
+  shelter: 5,
+} as const;
+
+interface Step {
+  kind: number;
+  readonly branch: Branch;
+  readonly detail: number;
+}
+
+/** A record starts with one of these. They are negative, and so differ from the id of a branch. */
+const [OPEN, COMMITTED] = [-1, -2];
+const KIND_BITS = 3;
+const MOST_WAITS = 100;
+const WAIT_MILLISECONDS = 20;
+
+/** Each step is recorded before it is taken, and destroys nothing. What was set aside goes only in {@link commit}. */
+export class Transaction {
+  readonly steps: Step[] = [];
+  #state: number = OPEN;
+  #tag = newTag();
+
+  constructor(
+    private readonly pool: Pool,
+    private readonly progress: Progress,
+    private readonly from: PoolPath,
+    private readonly to: PoolPath = from,
+  ) {}
+
+  /** The one that a server left unfinished when it died, if any. */
+  static interrupted(pool: Pool, progress: Progress, from: PoolPath, to?: PoolPath): Transaction | null {
+    const record = progress.recall();
+    if (!record || record[0] >= 0) return null;
+    const transaction = new Transaction(pool, progress, from, to);
+    [transaction.#state, transaction.#tag] = record;
+    for (let i = 2; i < record.length; i += 2) {
+      const [kind, id] = [record[i] & (2 ** KIND_BITS - 1), record[i] >> KIND_BITS];
+      transaction.steps.push({ kind, branch: pool.branchById(id), detail: record[i + 1] });
+    }
+    return transaction;
+  }
+
+  get isCommitted(): boolean {
+    return this.#state === COMMITTED;
+  }
+
+  /** Takes a step with `act`, which must change nothing if it fails. */
+  step(kind: number, branch: Branch, detail: number, act: () => Status): Status {
+    this.steps.push({ kind, branch, detail });
+    this.#record();
+    const status = this.#patiently(act, this.steps.length > 1);
+    if (status < 0) this.#forgetLast();
+    return status;
+  }
+
+  /** Sets a copy aside, with the rights that removing it would take. One that has gone already counts as done. */
+  hide(kind: typeof STEP.hideFrom | typeof STEP.hideTo, copy: Copy): Status {
+    const path = kind === STEP.hideFrom ? this.from : this.to;
+    const status = this.step(kind, copy.branch, 0, () => {
+      const parent = this.#parent(copy.branch, path);
+      if (typeof parent === "number") return parent;
+      const aside = this.#aside(parent, kind);
+      return this.pool.caller.run(needsCallersRights(this.pool, parent, copy), () => aside.take());
+    });
+    return status === -ENOENT ? 0 : status;
+  }
+
+  /** Renames the first name to the second with `act`. A hard link keeps `replaced`, so that its name is never missing. */
+  replace(replaced: Copy, act: () => Status): Status {
+    const { branch } = replaced;
+    const before = this.steps.length;
+    const linked = !isRealDirectory(replaced) && !replaced.followed && this.step(STEP.hideTo, branch, 0, () => {
+          const parent = this.#parent(branch, this.to);
+          if (typeof parent === "number") return parent;
+          const stat = statOf(parent.fd);
+          if (typeof stat === "number") return stat;
+          // There the link could be made, and never removed.
+          return stat.attributes & STATX_ATTR_APPEND ? -EPERM : this.#aside(parent, STEP.hideTo).link(replaced.fd);
+        }) === 0;
+    const status = (linked ? 0 : this.hide(STEP.hideTo, replaced)) || this.step(STEP.forward, branch, 0, act);
+    if (status < 0) this.takeBack(before);
+    return status;
+  }
+
+  /** Takes back all steps but the first `kept`. What cannot be is logged, and the first such failure returned. */
+  takeBack(kept = 0): Status {
+    let failure = 0;
+    while (this.steps.length > kept) {
+      const step = this.steps.at(-1)!;
+      const status = this.#patiently(() => this.#undo(step), true);
+      if (status < 0) this.#report("take back a change to", step, status);
+      failure ||= status;
+      this.#forgetLast();
+    }
+    return failure;
+  }
+
+  /** Ends it: {@link commit} after a success, and otherwise {@link takeBack}. Passes the status on. */
+  end(status: Status): Status {
+    if (status < 0) this.takeBack();
+    else this.commit();
+    return status;
+  }
+
+  /** From here there is no way back. Removes what was set aside. */
+  commit(): void {
+    this.#state = COMMITTED;
+    this.#record();
+    for (const step of this.steps) {
+      if (step.kind !== STEP.hideFrom && step.kind !== STEP.hideTo) continue;
+      const status = this.#patiently(() => {
+        const parent = this.#parent(step.branch, step.kind === STEP.hideFrom ? this.from : this.to);
+        return typeof parent === "number" ? parent : this.#aside(parent, step.kind).discard();
+      }, true);
+      if (status < 0) this.#report("remove the old copy of", step, status);
+    }
+  }
+
+  #undo({ kind, branch, detail }: Step): Status {
+    if (kind === STEP.hideFrom || kind === STEP.hideTo) {
+      const parent = this.#parent(branch, kind === STEP.hideFrom ? this.from : this.to);
+      return typeof parent === "number" ? parent : this.#aside(parent, kind).putBack();
+    }
+    const other = kind === STEP.shelter ? shelteredPath(this.from, detail) : this.to;
+    const [origin, place] = kind === STEP.backward ? [other, this.from] : [this.from, other];
+    const [home, away] = [this.#parent(branch, origin), this.#parent(branch, place)];
+    if (typeof away === "number") return isAbsence(away) ? 0 : away;
+    if (typeof home === "number") return home;
+    const atHome = statAfresh(home.fd, origin.name());
+    if (kind === STEP.swap) {
+      if (typeof atHome === "number") return atHome;
+      if (fingerprint(atHome) === detail) return 0;
+      return renameAsAsked(home.fd, origin.name(), away.fd, place.name(), RENAME_EXCHANGE);
+    }
+    if (typeof atHome !== "number") return 0;
+    const status = renameIfFree(away.fd, place.name(), home.fd, origin.name());
+    return status === -EEXIST ? 0 : status;
+  }
+
+  #parent(branch: Branch, path: PoolPath): Directory | Failure {
+    return locateDirectory(this.pool, branch, path, path.parentEnd());
+  }
+
+  /** Two branches may share the directory, so each has a tag of its own. */
+  #aside({ branch, fd }: Directory, kind: number): Aside {
+    return new Aside(fd, (kind === STEP.hideFrom ? this.from : this.to).name(), this.#tag ^ branch.id);
+  }
+
+  /** Once something has changed, it is worth waiting for others to close what they have open. */
+  #patiently(act: () => Status, mayWait: boolean): Status {
+    for (let waits = 0;; waits++) {
+      const mark = this.pool.opened.mark;
+      const status = act();
+      this.pool.opened.closeFrom(mark);
+      if (!mayWait || !isExhaustion(status) || waits === MOST_WAITS) return status;
+      sleep(WAIT_MILLISECONDS);
+    }
+  }
+
+  #forgetLast(): void {
+    this.steps.pop();
+    this.#record();
+  }
+
+  #record(): void {
+    const steps = this.steps.flatMap(({ kind, branch, detail }) => [branch.id << KIND_BITS | kind, detail]);
+    this.progress.record([this.#state, this.#tag, ...steps]);
+  }
+
+  #report(what: string, { kind, branch }: Step, failure: Status): void {
+    const path = kind === STEP.hideTo ? this.to : this.from;
+    const cause = describeErrno(failure);
+    this.pool.log.warn(`could not ${what} ${path} on ${branch.path} (${cause}): repair the disk and run mergerfs fsck`);
+  }
+}
+
+/** Tells two files on one branch apart, in one word. */
+export function fingerprint(stat: Stat): number {
+  return stat.inoLow ^ stat.inoHigh ^ Math.imul(stat.birth, 31);
+}
