@@ -5,7 +5,7 @@ import { chmod } from "../../ffi/files.ts";
 import { statOf } from "../../ffi/stat.ts";
 import type { ActionFunction } from "../config/settings.ts";
 import { shownResult } from "../errors/combine.ts";
-import { newest, pickCopies } from "../policies/table.ts";
+import { pickCopies } from "../policies/table.ts";
 import type { Copy } from "./copy.ts";
 import { keepingMtime } from "./metadata.ts";
 import type { Pool } from "./pool.ts";
@@ -35,7 +35,7 @@ export function changeCopies(
   const verdict = decides ? apply(shown) : 0;
   if (verdict < 0) return verdict;
   // A hidden copy must not become the newest by being cut.
-  const staysOlder = decides && action === "truncate" && pool.policy("getattr").pick === newest;
+  const staysOlder = decides && action === "truncate" && pool.settings.policies.getattr === "newest";
   const results = targets.map((copy) => {
     if (copy === shown) return verdict;
     return staysOlder ? keepingMtime(copy.fd, () => apply(copy)) : apply(copy);

@@ -1,7 +1,7 @@
 /** Makes new names where the create policies say. */
 import { type CString, cString } from "../../ffi/bytes.ts";
 import { O_CREAT, O_EXCL, O_TMPFILE, X_OK } from "../../ffi/constants.ts";
-import { describeErrno, EEXIST, ENOENT, EOPNOTSUPP, EPERM, EROFS, type Failure } from "../../ffi/errno.ts";
+import { describeErrno, EEXIST, ENOENT, EOPNOTSUPP, EPERM, EROFS, EXDEV, type Failure } from "../../ffi/errno.ts";
 import { access, mkdirAt, mknodAt, openAt, symlinkAt } from "../../ffi/files.ts";
 import { statOf } from "../../ffi/stat.ts";
 import type { Branch } from "../branches/branch.ts";
@@ -90,7 +90,7 @@ function onChosenBranches(pool: Pool, use: CreateFunction, path: PoolPath, make:
     const results = branches.map((branch) => makeOn(pool, branch, path, make));
     const status = anySuccess(results);
     if (status === 0 || !results.every((result, i) => isUnable(pool, branches[i], result))) return status;
-    earlier ||= status;
+    if (status !== -EXDEV) earlier ||= status;
     demands = { bytes: 0, ruledOut: [...demands.ruledOut, ...branches] };
   }
 }
@@ -118,7 +118,7 @@ export function addingTo(pool: Pool, directory: Directory, calls: () => number):
 }
 
 function isUnable(pool: Pool, branch: Branch, failure: Failure): boolean {
-  if (failure !== -EPERM) return failure === -EROFS || failure === -EOPNOTSUPP || isWorthAnotherBranch(failure);
+  if (failure !== -EPERM) return [-EROFS, -EOPNOTSUPP, -EXDEV].includes(failure) || isWorthAnotherBranch(failure);
   pool.spaces.clear();
   return branch.isPlaceholder();
 }

@@ -16,7 +16,9 @@ export function exchange(pool: Pool, renaming: Renaming, progress: Progress): St
   if (status < 0) return status;
   const transaction = new Transaction(pool, progress, from, to);
   const copies = pool.branches.flatMap((branch) => copyOn(sources, branch) ?? copyOn(targets, branch) ?? []);
-  const names = copies.map((copy) => statOn(pool, copy.branch, sources.includes(copy) ? from : to));
+  const names = copies.map((copy) =>
+    copy.followed || copies.length > 1 ? statOn(pool, copy.branch, sources.includes(copy) ? from : to) : copy.stat
+  );
   for (const [i, before] of names.entries()) {
     status ||= typeof before === "number" ? before : swap(pool, renaming, transaction, copies[i], before);
   }
@@ -36,19 +38,33 @@ function check(pool: Pool, { from, sources, to, targets }: Renaming): Status {
 }
 
 /** `before` is what the name of `copy` was before any branch swapped. */
-function swap(pool: Pool, { from, sources, to, targets }: Renaming, transaction: Transaction, copy: Copy, before: Stat): Status {
+function swap(
+  pool: Pool,
+  { from, sources, to, targets }: Renaming,
+  transaction: Transaction,
+  copy: Copy,
+  before: Stat,
+): Status {
   const { branch } = copy;
   const [atFrom, atTo] = [copyOn(sources, branch), copyOn(targets, branch)];
-  const now = statOn(pool, branch, atFrom ? from : to);
-  if (typeof now === "number" && (now !== -ENOENT || transaction.steps.length === 0)) return now;
+  const now = transaction.steps.length > 0 ? statOn(pool, branch, atFrom ? from : to) : before;
+  if (typeof now === "number") return now === -ENOENT ? 0 : now;
   // A second way to names that have been swapped would swap them back.
-  if (typeof now === "number" || (transaction.steps.length > 0 && hasChanged(copy, before, now))) return 0;
+  if (hasChanged(copy, before, now)) return 0;
   if (!atFrom) return transaction.step(STEP.backward, branch, 0, () => renameCopy(pool, copy, to, from));
   if (!atTo) return transaction.step(STEP.forward, branch, 0, () => renameCopy(pool, copy, from, to));
-  return transaction.step(STEP.swap, branch, fingerprint(now), () => renameCopy(pool, copy, from, to, atTo, RENAME_EXCHANGE));
+  return transaction.step(
+    STEP.swap,
+    branch,
+    fingerprint(now),
+    () => renameCopy(pool, copy, from, to, atTo, RENAME_EXCHANGE),
+  );
 }
 
 /** Whether the name is now another file than the copy. Off a local disk, the two may have one number. */
 function hasChanged(copy: Copy, before: Stat, now: Stat): boolean {
-  return !isSameFile(now, before) || (!copy.space?.isLocal && !isUnwritten(now, before));
+  if (!isSameFile(now, before)) return true;
+  if (now === before || copy.space?.isLocal) return false;
+  return !isUnwritten(now, before) || fingerprint(now) !== fingerprint(before) ||
+    (now.isDirectory && (now.ctime !== before.ctime || now.ctimeNsec !== before.ctimeNsec));
 }

@@ -1,7 +1,7 @@
 /** `link-exdev` and `rename-exdev`: a symlink where the policy gives EXDEV. */
 import { allocate, type CString, cString, sameBytes } from "../../ffi/bytes.ts";
 import { O_DIRECTORY, O_NOFOLLOW, O_PATH, PATH_MAX } from "../../ffi/constants.ts";
-import { EEXIST, ENOENT, EXDEV, type Failure, type Status } from "../../ffi/errno.ts";
+import { EEXIST, ENOENT, EPERM, EXDEV, type Failure, type Status } from "../../ffi/errno.ts";
 import { chmod, mkdirAt, openAt, readLink, symlinkAt } from "../../ffi/files.ts";
 import type { Branch } from "../branches/branch.ts";
 import { PoolPath } from "../branches/path.ts";
@@ -12,6 +12,7 @@ import { renameAsAsked, renameIfFree, unlinkOwn } from "./destroy.ts";
 import { examine, locateDirectory } from "./locate.ts";
 import { copyMetadata } from "./metadata.ts";
 import type { Pool } from "./pool.ts";
+import { isAppendOnly } from "./protection.ts";
 import { type Renaming, syncContents, syncParent } from "./rename.ts";
 import { CLONE_PREFIX, SHELTER, shelteredPath } from "./reserved.ts";
 import { needsCallersRights } from "./rights.ts";
@@ -100,11 +101,14 @@ function shelterDirectory(pool: Pool, branch: Branch, from: PoolPath): number {
 function replaceBySymlink(pool: Pool, to: PoolPath, shown: Copy, pointer: CString): Status {
   const directory = ensureParent(pool, shown.branch, to);
   if (typeof directory === "number" || !shown.isWritable() || shown.stat.isDirectory) return -EXDEV;
+  // A draft could never leave an append-only directory.
+  if (isAppendOnly(directory.fd)) return -EPERM;
   const draft = cString(CLONE_PREFIX + Math.random().toString(36).slice(2));
   const status = addingTo(pool, directory, () =>
     pool.caller.run(needsCallersRights(pool, directory, shown), () => {
       pool.caller.useIds(pool.caller.knownUid, pool.caller.knownGid);
-      const result = symlinkAt(pointer, directory.fd, draft) || renameAsAsked(directory.fd, draft, directory.fd, to.name());
+      const result = symlinkAt(pointer, directory.fd, draft) ||
+        renameAsAsked(directory.fd, draft, directory.fd, to.name());
       if (result < 0) unlinkOwn(directory.fd, draft);
       return result;
     }));

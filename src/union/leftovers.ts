@@ -31,7 +31,8 @@ export function isLeftover(path: string): boolean {
  */
 export function settleLeftover(pool: Pool, branch: Branch, leftover: PoolPath): Settled | Failure {
   const mark = pool.opened.mark;
-  const result = pool.isPartial ? -EIO : settle(pool, branch, leftover);
+  const isInDoubt = pool.isPartial || pool.branches.some((each) => each.isAbsent());
+  const result = isInDoubt ? -EIO : settle(pool, branch, leftover);
   pool.opened.closeFrom(mark);
   return result;
 }

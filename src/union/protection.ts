@@ -1,4 +1,4 @@
-/** `chattr +i` and `+a` on a directory. They guard what is in it only if every copy has them. */
+/** `chattr +i`, `+a`, `+S` and `+D` on a directory. They hold for what is in it only if every copy has them. */
 import { allocate } from "../../ffi/bytes.ts";
 import {
   FS_APPEND_FL,
@@ -10,19 +10,41 @@ import {
 } from "../../ffi/constants.ts";
 import type { Status } from "../../ffi/errno.ts";
 import { ioctl, reopen } from "../../ffi/files.ts";
+import { statOf, STATX_ATTR_APPEND } from "../../ffi/stat.ts";
 import type { PoolPath } from "../branches/path.ts";
+import type { Copy } from "./copy.ts";
 import type { Pool } from "./pool.ts";
 import { copiesOf } from "./search.ts";
 
 const PROTECTIONS = FS_IMMUTABLE_FL | FS_APPEND_FL;
+const [FS_SYNC_FL, FS_DIRSYNC_FL] = [0x8, 0x10000];
+const SYNCHRONOUS = FS_SYNC_FL | FS_DIRSYNC_FL;
 const argument = allocate(8);
 const flags = new Int32Array(argument.buffer);
 
-/** Gives an open directory those of the two flags that are in `wanted`, and takes the other away. */
-export function protect(fd: number, wanted: number): Status {
+export function isAppendOnly(fd: number): boolean {
+  const stat = statOf(fd);
+  return typeof stat !== "number" && (stat.attributes & STATX_ATTR_APPEND) !== 0;
+}
+
+/** Gives an open clone its source's flags, but leaves it able to take the directories below it. */
+export function copyFlags(pool: Pool, source: Copy, clone: number): void {
+  const fd = pool.opened.own(reopen(source.fd, O_RDONLY | O_DIRECTORY));
+  const known = fd >= 0 && ioctl(fd, FS_IOC_GETFLAGS, argument) === 0;
+  const wanted = (known ? flags[0] & SYNCHRONOUS : 0) | (source.stat.attributes & STATX_ATTR_APPEND ? FS_APPEND_FL : 0);
+  if (wanted !== 0) protect(clone, wanted);
+}
+
+/** Gives an open directory those of the four flags that are in `wanted`, and takes the others away. */
+function protect(fd: number, wanted: number): Status {
+  // Not every filesystem has the synchronous ones, and ext4 changes no flag of a directory that stays immutable.
+  return setFlags(fd, PROTECTIONS | SYNCHRONOUS, wanted) && setFlags(fd, PROTECTIONS, wanted);
+}
+
+function setFlags(fd: number, mask: number, wanted: number): Status {
   const status = ioctl(fd, FS_IOC_GETFLAGS, argument);
-  if (status < 0 || (flags[0] & PROTECTIONS) === (wanted & PROTECTIONS)) return status;
-  flags[0] = (flags[0] & ~PROTECTIONS) | (wanted & PROTECTIONS);
+  if (status < 0 || (flags[0] & mask) === (wanted & mask)) return status;
+  flags[0] = (flags[0] & ~mask) | (wanted & mask);
   return ioctl(fd, FS_IOC_SETFLAGS, argument);
 }
 

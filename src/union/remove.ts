@@ -30,7 +30,10 @@ export function unlink(pool: Pool, path: PoolPath, copies: Copy[], progress: Pro
   const alike = copies.length === 1 ? copies : copies.filter((copy) => checkAllEmpty([copy]) === 0);
   const targets = alike.length === 0 ? -ENOTEMPTY : selectToAct(pool, "unlink", alike);
   if (typeof targets === "number") return targets;
-  return targets.length === 1 ? removeCopy(pool, path, targets[0]) : removeTogether(pool, path, targets, progress);
+  if (targets.length > 1) return removeTogether(pool, path, targets, progress);
+  // Served again, the request must not take the copy that this one uncovers.
+  if (copies.length > 1) progress.record([targets[0].branch.id]);
+  return removeCopy(pool, path, targets[0]);
 }
 
 /** Changes nothing unless the directory is empty on every branch. A hidden file only shares the name, and stays. */
@@ -42,6 +45,7 @@ export function rmdir(pool: Pool, path: PoolPath, copies: Copy[], progress: Prog
   const attempt = (): Status => {
     // A single copy needs no check: its own rmdir makes it.
     if (directories.length === 1) return removeCopy(pool, path, targets[0]);
+    if (targets.length === 1) progress.record([targets[0].branch.id]);
     return checkAllEmpty(directories) ||
       (targets.every(isRealDirectory) ? removeDirectories : removeTogether)(pool, path, targets, progress);
   };

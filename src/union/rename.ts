@@ -1,10 +1,21 @@
 /** Renames a name's copies, each on its own branch. Data never moves. */
-import { EEXIST, EINVAL, ENOENT, ENOTDIR, EPERM, EROFS, ESTALE, EXDEV, type Failure, type Status } from "../../ffi/errno.ts";
+import {
+  EEXIST,
+  EINVAL,
+  ENOENT,
+  ENOTDIR,
+  EPERM,
+  EROFS,
+  ESTALE,
+  EXDEV,
+  type Failure,
+  type Status,
+} from "../../ffi/errno.ts";
 import type { Stat } from "../../ffi/stat.ts";
 import type { Branch } from "../branches/branch.ts";
 import type { PoolPath } from "../branches/path.ts";
 import { isAbsence } from "../errors/kinds.ts";
-import { first, newest, pickCopies } from "../policies/table.ts";
+import { first, pickCopies } from "../policies/table.ts";
 import { sameContents } from "./compare.ts";
 import { type Copy, copyOn, isRealDirectory } from "./copy.ts";
 import { addingTo, isForbiddenName } from "./create.ts";
@@ -92,13 +103,18 @@ function isLinkTo(link: Copy, copies: Copy[]): boolean {
 
 function wouldHide(pool: Pool, target: Copy, source: Copy): boolean {
   if (target.branch === source.branch) return false;
-  if (pool.policy("getattr").pick === newest && target.mtime > source.mtime) return true;
+  if (pool.settings.policies.getattr === "newest" && target.mtime > source.mtime) return true;
   return pool.branches.indexOf(target.branch) < pool.branches.indexOf(source.branch);
 }
 
 /** A directory replaces only directories. A hidden file merely shares the name. */
 function isSpared(target: Copy, source: Copy): boolean {
   return source.stat.isDirectory && !target.stat.isDirectory;
+}
+
+/** A hidden file that belongs to somebody else, and that the caller may not rename, merely shares the name too. */
+function isAnothersFile(copy: Copy, shown: Copy): boolean {
+  return copy.restricted && !shown.restricted && !copy.stat.isDirectory && copy.stat.uid !== shown.stat.uid;
 }
 
 function renameTogether(pool: Pool, renaming: Renaming, plan: Branch[], transaction: Transaction): Status {
@@ -121,14 +137,19 @@ function renameTogether(pool: Pool, renaming: Renaming, plan: Branch[], transact
     else failures.set(source, status);
   }
   const [kept] = moved;
-  for (const [source, failure] of failures) if (!kept || !isRedundant(source, kept)) return failure;
+  for (const [source, failure] of failures) {
+    if (kept && isAnothersFile(source, kept)) failures.delete(source);
+    else if (!kept || !isRedundant(source, kept)) return failure;
+  }
 
   const displaced = targets.filter(({ branch }) => !copyOn(moved, branch));
   const stuck = displaced.filter((copy) => !copy.isWritable() || isSpared(copy, kept));
   if (stuck.some((copy) => wouldHide(pool, copy, kept))) return failures.get(planned[0]) ?? -EROFS;
   // What the policy picked and was not renamed holds nothing of its own. Under a policy that picks one, there is none.
   const picked = moved.length === sources.length ? [] : select(pool, "rename", sources);
-  const spare = typeof picked === "number" || picked.length === 1 ? [] : picked.filter((copy) => failures.has(copy) || !planned.includes(copy));
+  const spare = typeof picked === "number" || picked.length === 1
+    ? []
+    : picked.filter((copy) => failures.has(copy) || !planned.includes(copy));
   const doomed = displaced.filter((copy) => !stuck.includes(copy)).reverse();
   return doomed.length + spare.length === 0 ? 0 : dropOthers(pool, renaming, kept, doomed, spare, transaction);
 }

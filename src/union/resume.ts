@@ -12,7 +12,7 @@ export function resume(pool: Pool, progress: Progress, from: PoolPath, to: PoolP
   if (!record) return false;
   pool.forgetPaths();
   const transaction = Transaction.interrupted(pool, progress, from, to);
-  // A rename that takes one call records only its branch.
+  // An operation that takes one call records only its branch.
   if (!transaction) return examine(pool, pool.branchById(record[0]), from) === -ENOENT;
   const sheltering = transaction.steps.find(({ kind }) => kind === STEP.shelter);
   const isWhole = transaction.isCommitted || (!!sheltering && pointsIntoShelter(pool, from, to, sheltering.detail));

@@ -2,7 +2,7 @@
 import { RENAME_EXCHANGE } from "../../ffi/constants.ts";
 import { describeErrno, EEXIST, ENOENT, EPERM, type Failure, type Status } from "../../ffi/errno.ts";
 import { sleep } from "../../ffi/memory.ts";
-import { type Stat, statOf, STATX_ATTR_APPEND } from "../../ffi/stat.ts";
+import type { Stat } from "../../ffi/stat.ts";
 import type { Branch } from "../branches/branch.ts";
 import type { PoolPath } from "../branches/path.ts";
 import { isAbsence, isExhaustion } from "../errors/kinds.ts";
@@ -10,6 +10,7 @@ import { type Copy, type Directory, isRealDirectory } from "./copy.ts";
 import { Aside, newTag, renameAsAsked, renameIfFree, statAfresh } from "./destroy.ts";
 import { locateDirectory } from "./locate.ts";
 import type { Pool } from "./pool.ts";
+import { isAppendOnly } from "./protection.ts";
 import { shelteredPath } from "./reserved.ts";
 import { needsCallersRights } from "./rights.ts";
 
@@ -37,9 +38,11 @@ export const STEP = {
 } as const;
 
 interface Step {
-  kind: number;
+  readonly kind: number;
   readonly branch: Branch;
   readonly detail: number;
+  /** This server carried it out. After a crash, only the branch can say. */
+  isDone?: boolean;
 }
 
 /** A record starts with one of these. They are negative, and so differ from the id of a branch. */
@@ -84,6 +87,7 @@ export class Transaction {
     this.#record();
     const status = this.#patiently(act, this.steps.length > 1);
     if (status < 0) this.#forgetLast();
+    else this.steps.at(-1)!.isDone = true;
     return status;
   }
 
@@ -103,14 +107,8 @@ export class Transaction {
   replace(replaced: Copy, act: () => Status): Status {
     const { branch } = replaced;
     const before = this.steps.length;
-    const linked = !isRealDirectory(replaced) && !replaced.followed && this.step(STEP.hideTo, branch, 0, () => {
-          const parent = this.#parent(branch, this.to);
-          if (typeof parent === "number") return parent;
-          const stat = statOf(parent.fd);
-          if (typeof stat === "number") return stat;
-          // There the link could be made, and never removed.
-          return stat.attributes & STATX_ATTR_APPEND ? -EPERM : this.#aside(parent, STEP.hideTo).link(replaced.fd);
-        }) === 0;
+    const isLinkable = !isRealDirectory(replaced) && !replaced.followed;
+    const linked = isLinkable && this.step(STEP.hideTo, branch, 0, () => this.#linkAside(replaced)) === 0;
     const status = (linked ? 0 : this.hide(STEP.hideTo, replaced)) || this.step(STEP.forward, branch, 0, act);
     if (status < 0) this.takeBack(before);
     return status;
@@ -150,7 +148,14 @@ export class Transaction {
     }
   }
 
-  #undo({ kind, branch, detail }: Step): Status {
+  #linkAside({ branch, fd }: Copy): Status {
+    const parent = this.#parent(branch, this.to);
+    if (typeof parent === "number") return parent;
+    // There the link could be made, and never removed.
+    return isAppendOnly(parent.fd) ? -EPERM : this.#aside(parent, STEP.hideTo).link(fd);
+  }
+
+  #undo({ kind, branch, detail, isDone }: Step): Status {
     if (kind === STEP.hideFrom || kind === STEP.hideTo) {
       const parent = this.#parent(branch, kind === STEP.hideFrom ? this.from : this.to);
       return typeof parent === "number" ? parent : this.#aside(parent, kind).putBack();
@@ -163,7 +168,7 @@ export class Transaction {
     const atHome = statAfresh(home.fd, origin.name());
     if (kind === STEP.swap) {
       if (typeof atHome === "number") return atHome;
-      if (fingerprint(atHome) === detail) return 0;
+      if (!isDone && fingerprint(atHome) === detail) return 0;
       return renameAsAsked(home.fd, origin.name(), away.fd, place.name(), RENAME_EXCHANGE);
     }
     if (typeof atHome !== "number") return 0;
@@ -208,7 +213,7 @@ export class Transaction {
   }
 }
 
-/** Tells two files on one branch apart, in one word. */
+/** Tells two files on one branch apart, in one word. A pool that is a branch numbers directories by their paths. */
 export function fingerprint(stat: Stat): number {
-  return stat.inoLow ^ stat.inoHigh ^ Math.imul(stat.birth, 31);
+  return stat.inoLow ^ stat.inoHigh ^ Math.imul(stat.birth, 31) ^ (stat.isDirectory ? stat.mtime ^ stat.mtimeNsec : 0);
 }

@@ -73,7 +73,7 @@ describe("a pool", () => {
     given("succeeds on every copy", two, (scene) => tryEach(scene, [], null, [0, 1]));
     given("fails when every copy fails", two, (scene) => tryEach(scene, [0, 1], "EPERM", []));
     given("succeeds when only a hidden copy fails", two, (scene) => tryEach(scene, [1], null, [0]));
-    given("fails when the shown copy fails", two, (scene) => tryEach(scene, [0], "EPERM", [1]));
+    given("fails and changes no other when the shown copy fails", two, (scene) => tryEach(scene, [0], "EPERM", []));
     given("succeeds when the shown copy is not acted on", two, (scene) => tryEach(scene, [0], null, [1]), {
       "category.action": "mfs",
     });
@@ -114,11 +114,11 @@ describe("a pool", () => {
       assert.deepEqual(scene.trees(), [{}, {}, {}]);
     });
 
-    given("fails when any copy stays", [{ f: "0", "d/": "" }, { f: "1", "d/": "" }], async (scene) => {
+    given("fails and takes none when any copy stays", [{ f: "0", "d/": "" }, { f: "1", "d/": "" }], async (scene) => {
       for (const name of ["f", "d"]) await scene.freeze(1, name);
       assertErrno("EPERM", () => sys.unlink(scene.path("f")));
       assertErrno("EPERM", () => sys.rmdir(scene.path("d")));
-      assert.deepEqual([scene.where("f"), scene.where("d")], [[1], [1]]);
+      assert.deepEqual([scene.where("f"), scene.where("d")], [[0, 1], [0, 1]]);
     });
 
     const trees: Tree[] = [{ "d/": "", "e/": "", "x/": "" }, { "d/f": "" }, {}, { "e/f": "" }];
@@ -224,14 +224,18 @@ describe("a pool", () => {
       assert.deepEqual(scene.trees(), [{}, { g: "new", "e/f": "" }, {}]);
     });
 
-    given("succeed if any copy does, and fail if none does", [{ f: "0" }, { f: "1" }], async (scene) => {
+    given("link needs the shown copy, and rename every copy", [{ f: "0" }, { f: "1" }], async (scene) => {
       await scene.freeze(1, "f");
       scene.link("f", "h");
-      scene.rename("f", "g");
-      assert.deepEqual(scene.trees(), [{ g: "0", h: "0" }, { f: "1" }]);
       assertErrno("EPERM", () => scene.rename("f", "g"));
-      assertErrno("EPERM", () => scene.link("f", "i"));
-      assert.deepEqual(scene.trees(), [{ g: "0", h: "0" }, { f: "1" }]);
+      assert.deepEqual(scene.trees(), [{ f: "0", h: "0" }, { f: "1" }]);
+    });
+
+    given("give no name to a different copy when the shown one refuses", [{ f: "0" }, { f: "1" }], async (scene) => {
+      await scene.freeze(0, "f");
+      assertErrno("EPERM", () => scene.link("f", "h"));
+      assertErrno("EPERM", () => scene.rename("f", "g"));
+      assert.deepEqual(scene.trees(), [{ f: "0" }, { f: "1" }]);
     });
 
     given("drop a source that cannot follow only when nothing is lost", [
