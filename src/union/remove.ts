@@ -71,7 +71,7 @@ function removeTogether(pool: Pool, path: PoolPath, copies: Copy[], progress: Pr
     status = 0;
   }
   for (const copy of cramped) status ||= removeCopy(pool, path, copy);
-  return transaction.end(status);
+  return status < 0 ? transaction.end(status) : transaction.commitOrRestore();
 }
 
 /** Empty directories need not be set aside: they can be cloned again from the one that is shown. */

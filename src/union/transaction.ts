@@ -136,16 +136,34 @@ export class Transaction {
 
   /** From here there is no way back. Removes what was set aside. */
   commit(): void {
-    this.#state = COMMITTED;
-    this.#record();
+    this.#enter(COMMITTED);
     for (const step of this.steps) {
-      if (step.kind !== STEP.hideFrom && step.kind !== STEP.hideTo) continue;
-      const status = this.#patiently(() => {
-        const parent = this.#parent(step.branch, step.kind === STEP.hideFrom ? this.from : this.to);
-        return typeof parent === "number" ? parent : this.#aside(parent, step.kind).discard();
-      }, true);
+      const status = this.#discard(step);
       if (status < 0) this.#report("remove the old copy of", step, status);
     }
+  }
+
+  /** For a removal, which has achieved nothing while the data stays: at the first refusal, the rest is put back. */
+  commitOrRestore(): Status {
+    this.#enter(COMMITTED);
+    let status = 0;
+    for (const step of this.steps) status ||= this.#discard(step);
+    if (status === 0) return 0;
+    this.#enter(OPEN);
+    return this.end(status);
+  }
+
+  #enter(state: number): void {
+    this.#state = state;
+    this.#record();
+  }
+
+  #discard({ kind, branch }: Step): Status {
+    if (kind !== STEP.hideFrom && kind !== STEP.hideTo) return 0;
+    return this.#patiently(() => {
+      const parent = this.#parent(branch, kind === STEP.hideFrom ? this.from : this.to);
+      return typeof parent === "number" ? parent : this.#aside(parent, kind).discard();
+    }, true);
   }
 
   #linkAside({ branch, fd }: Copy): Status {
