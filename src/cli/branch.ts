@@ -1,3 +1,4 @@
+import { joiningMistakes } from "../branches/advice.ts";
 import { editBranches } from "../branches/edit.ts";
 import { absolutePath } from "../branches/locate.ts";
 import { formatBranches, parseBranches } from "../config/branch_list.ts";
@@ -22,7 +23,7 @@ export const branch: Command = {
     "working. The change lasts until the pool is unmounted.",
   ],
   flags: [{ name: "first", help: "Put the new branch at the head of the list, not at the end." }],
-  run(args: string[]): number {
+  async run(args: string[]): Promise<number> {
     const { operands, has } = parseFlags(branch.flags, args);
     const [action, pool, ...lists] = operands;
     if (action !== undefined && !ACTIONS.includes(action)) {
@@ -43,6 +44,7 @@ export const branch: Command = {
     }
     warnings.forEach(warn);
     commit(control, "branches", expression);
+    for (const mistake of await joiningMistakes(after, control.mountpoint, before)) warn(mistake);
     return 0;
   },
 };

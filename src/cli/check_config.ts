@@ -1,4 +1,5 @@
 import { branchMistakes } from "../branches/advice.ts";
+import { poolsSharing } from "../branches/aliases.ts";
 import { expandBranches } from "../branches/expand.ts";
 import { likelyMistakes } from "../config/advice.ts";
 import { effectiveOptions } from "../config/effective.ts";
@@ -38,7 +39,8 @@ export const checkConfig: Command = {
       settings.branches = expandBranches(settings.branches, settings.mountpoint, warn);
       if (settings.branches.length === 0) throw new ConfigError("no branch is left: check their paths");
     }
-    [...branchMistakes(settings), ...likelyMistakes(configuration)].forEach(warn);
+    const shared = await poolsSharing(settings.branches.map(({ path }) => path), settings.mountpoint);
+    [...branchMistakes(settings), ...shared, ...likelyMistakes(configuration)].forEach(warn);
     console.log("%s", effectiveOptions(settings).join("\n"));
     return 0;
   },

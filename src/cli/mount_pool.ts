@@ -1,5 +1,6 @@
 /** The steps from a command line to a mounted pool, which `mergerfs` and the mount helper share. */
 
+import { joiningMistakes } from "../branches/advice.ts";
 import { expandBranches } from "../branches/expand.ts";
 import { locate } from "../branches/locate.ts";
 import { waitForBranches } from "../branches/wait.ts";
@@ -103,6 +104,7 @@ export async function mountPool(request: MountRequest): Promise<number> {
   if (!fake) await waitForBranches(settings, host, warn);
   settings.branches = expandBranches(settings.branches, mountpoint, warn);
   requireBranch(settings);
+  for (const mistake of await joiningMistakes(settings.branches, mountpoint)) warn(mistake);
   if (verbose) inform(`${fake ? "would mount" : "mounting"} ${formatBranches(settings.branches)} on ${mountpoint}`);
   return fake ? 0 : await startPool(settings, { foreground, replace: hasPool });
 }
