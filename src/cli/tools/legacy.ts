@@ -5,7 +5,7 @@ import type { Sighting } from "../../tools/walk.ts";
 import type { Command, Flag } from "../command.ts";
 import { type Arguments, parseFlags } from "../flags.ts";
 import { warn } from "../messages.ts";
-import { EXCLUDE, EXECUTE, INCLUDE, requestOf, VERBOSE, WORK_FLAGS } from "./arguments.ts";
+import { DRY_RUN, EXCLUDE, EXECUTE, INCLUDE, requestOf, VERBOSE, WORK_FLAGS } from "./arguments.ts";
 import { runBalance } from "./balance.ts";
 import { chooser } from "./choosing.ts";
 import { poolAround } from "./connection.ts";
@@ -128,7 +128,7 @@ export function legacyPrograms(): Command[] {
     program(
       "mergerfs.consolidate",
       "`mergerfs consolidate --each`, by default for directories of up to 256 files and 16G.",
-      [...LIMITS, ...PATH_FLAGS, VERBOSE, EXECUTE],
+      [...LIMITS, ...PATH_FLAGS, VERBOSE, DRY_RUN, EXECUTE],
       (parsed) => runConsolidate(parsed, { each: true, maxFiles: 256, maxBytes: 16 * 1024 ** 3 }),
     ),
     ctl,
