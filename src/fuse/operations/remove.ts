@@ -6,6 +6,7 @@ import type { PoolPath } from "../../branches/path.ts";
 import type { Copy } from "../../union/copy.ts";
 import { exchange } from "../../union/exchange.ts";
 import { renameBySymlink } from "../../union/exdev.ts";
+import { realTargets } from "../../union/letter_case.ts";
 import { copiesToRemove, rmdir as removeDirectory, unlink as removeFile } from "../../union/remove.ts";
 import { rename as renameCopies, type Renaming } from "../../union/rename.ts";
 import { isControlName } from "../../union/reserved.ts";
@@ -74,9 +75,10 @@ export function rename(c: Context): number {
   const isDone = pool.repeating && resume(pool, c.slot, from, to);
   if (typeof isDone === "number") return isDone;
   if (isDone) return recordResumed(c, newParent, (flags & RENAME_EXCHANGE) !== 0);
-  const [sources, targets] = [copiesOrNone(c, from), copiesOrNone(c, to)];
+  const [sources, found] = [copiesOrNone(c, from), copiesOrNone(c, to)];
   if (typeof sources === "number") return sources;
-  if (typeof targets === "number") return targets;
+  if (typeof found === "number") return found;
+  const targets = flags & RENAME_EXCHANGE ? found : realTargets(pool, { from, sources, to, targets: found });
   c.slot.changing();
 
   const renaming: Renaming = { from, sources, to, targets };
