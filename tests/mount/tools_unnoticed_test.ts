@@ -107,9 +107,10 @@ describe("an exclusion", () => {
     }));
 
   it("of a path spans directories in the older tools, with no slash in it", () =>
-    withPool({ branches: [{ size: "8M", files }, {}] }, async (pool) => {
+    withPool({ branches: [{ size: "8M", files }, { size: "8M" }] }, async (pool) => {
+      await pool.sh("head -c 1M /dev/zero | tee $B0/appdata/{1,2,3}.db > $B0/appdata/db");
       await olderTool(pool, "mergerfs.balance", "-p", "0", "-E", "*app*db");
-      assert.deepEqual(pool.where("appdata/db"), [0]);
+      assert.deepEqual(pool.where("appdata"), [0]);
       assert.notDeepEqual(readTree(pool.branch(1)), {});
     }));
 });

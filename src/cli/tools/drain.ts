@@ -94,7 +94,7 @@ export const drain: Command = {
     } else if (result.left === 0 && result.value) {
       const command = `mergerfs branch remove ${shellWord(control.mountpoint)} ${shellWord(branch.path)}`;
       const state = kept.length > 0
-        ? "holds only SnapRAID's files: give them another place in its configuration"
+        ? "holds only SnapRAID's files, which need another place in its configuration"
         : "is empty";
       say(`${printable(branch.path)} ${state}. Take it out of the pool with: ${command}`);
     }
