@@ -5,13 +5,14 @@ import { VERSION } from "../config/version.ts";
 import { passthroughMode } from "../cache/kernel.ts";
 import type { Agreement } from "../fuse/init.ts";
 import { admit } from "../policies/placement.ts";
+import type { Users } from "../union/move/participants.ts";
 import { Staging } from "../union/move/staging.ts";
-import { switchFiles, type Users } from "../union/move/switch.ts";
+import { switchFiles } from "../union/move/switch.ts";
 import { type Log, Pool, standAlone } from "../union/pool.ts";
 
 type Warn = (message: string) => void;
 
-const NOBODY: Users = { objection: () => null, redirect(): void {} };
+const NOBODY: Users = { objection: () => null, redirect: () => false };
 
 export function announce(settings: Settings, { lacking, passthrough }: Agreement, log: Log, warn: Warn): void {
   log.info(`version ${VERSION} serves ${formatBranches(settings.branches)} on ${settings.mountpoint}`);
@@ -44,9 +45,9 @@ export function surveyBranches(settings: Settings, log: Log, warn: Warn): void {
 function tidy(pool: Pool, staging: Staging, warn: Warn): void {
   try {
     const journal = staging.journal();
-    if (journal) switchFiles(pool, staging, journal.steps, NOBODY, true);
-    staging.discard();
-    pool.log.info(`cleaned up after a move to ${staging.branch.path} that was cut short`);
+    if (journal) switchFiles(pool, staging, journal, NOBODY, true);
+    if (staging.discard()) pool.log.info(`cleaned up after a move to ${staging.branch.path} that was cut short`);
+    else warn(staging.whyKept(journal));
   } catch (error) {
     if (!(error instanceof RangeError)) throw error;
     staging.close();

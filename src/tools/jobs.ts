@@ -101,8 +101,8 @@ export class Jobs {
   }
 }
 
-/** Finishes and removes the job of a run that was killed. */
-export async function finishAbandoned(staging: Staging, switcher: Switcher): Promise<void> {
+/** Finishes and removes the job of a run that was killed. Returns false if it has to be kept for later. */
+export async function finishAbandoned(staging: Staging, switcher: Switcher): Promise<boolean> {
   let sealed: boolean;
   try {
     sealed = staging.journal() !== null;
@@ -112,7 +112,7 @@ export async function finishAbandoned(staging: Staging, switcher: Switcher): Pro
     throw new Error(`cannot finish the move ${staging.job} on ${staging.branch.path}: ${reason}; use that release`);
   }
   if (sealed) await carryOut(staging, switcher);
-  staging.discard();
+  return staging.discard();
 }
 
 /** If this fails, the job may be half switched, and stays on the branch for the next run to finish. */

@@ -24,6 +24,12 @@ export function copyMetadata(from: number, stat: Stat, to: number): Status {
   ]);
 }
 
+/** Copies the owner, the mode and the ACLs alone. */
+export function copyPermissions(from: number, stat: Stat, to: number): Status {
+  const acls = copyAttributes(from, to, (name) => ACLS.includes(name));
+  return firstError([acls, copyOwner(stat, to), chmod(to, stat.mode & ALLPERMS)]);
+}
+
 /** Runs a change of a directory's entries that users should not notice, and puts its mtime back. */
 export function keepingMtime(directory: number, change: () => Status): Status {
   const before = statOf(directory);
@@ -40,10 +46,10 @@ function copyOwner(stat: Stat, to: number): Status {
   return current.uid === stat.uid && current.gid === stat.gid ? 0 : chown(to, stat.uid, stat.gid);
 }
 
-function copyAttributes(from: number, to: number): Status {
+function copyAttributes(from: number, to: number, wanted = (name: string) => !name.startsWith(XFS_ACL_ALIAS)): Status {
   const listed = listAttributes(from);
   if (typeof listed === "number" && listed !== -EOPNOTSUPP && listed !== -ENOSYS) return listed;
-  const names = typeof listed === "number" ? [] : listed.filter((name) => !name.startsWith(XFS_ACL_ALIAS));
+  const names = typeof listed === "number" ? [] : listed.filter(wanted);
   const results = names.map((name) => {
     const value = readAttribute(from, name);
     if (typeof value === "number") return value === -ENODATA ? 0 : value;

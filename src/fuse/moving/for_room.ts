@@ -5,15 +5,18 @@ import { describeErrno, ENOSPC, type Failure } from "../../../ffi/errno.ts";
 import { openAt } from "../../../ffi/files.ts";
 import { statOf } from "../../../ffi/stat.ts";
 import type { Branch } from "../../branches/branch.ts";
+import { diskOf } from "../../branches/mounts.ts";
 import { PoolPath } from "../../branches/path.ts";
 import { place } from "../../policies/placement.ts";
 import { POLICIES, type Policy } from "../../policies/table.ts";
 import { Copy } from "../../union/copy.ts";
 import { examine } from "../../union/locate.ts";
+import { Access } from "../../union/move/access.ts";
 import { bytesNeeded } from "../../union/move/contents.ts";
+import { nameOf } from "../../union/move/directories.ts";
 import type { Outcome } from "../../union/move/journal.ts";
 import { fill } from "../../union/move/staging.ts";
-import { wouldShadow } from "../../union/move/switch.ts";
+import { wouldShadow } from "../../union/move/shown.ts";
 import type { Context } from "../context.ts";
 import { pathsOf } from "../reopen.ts";
 import { HANDLE } from "../state/handles.ts";
@@ -22,10 +25,11 @@ import { moveFrozen, whileFrozen } from "./job.ts";
 import { handlesOn, isPassedThrough, redirectUsers } from "./users.ts";
 
 const REASONS: Record<Exclude<Outcome, number | "done">, string> = {
-  busy: "it is open with passthrough; passthrough.io=off lets such files move",
+  busy: "it is open for writing outside the pool, or with passthrough, which passthrough.io=off prevents",
   linked: "it has other hard links, which a move would split; mergerfs balance moves them together",
   changed: "it was changed on its branch meanwhile",
   exists: "another branch has a file of that name, and no other has room",
+  exposed: "its directory is more private on this branch than on the others",
   shadowed: "a different copy on another branch would take its place",
 };
 
@@ -56,7 +60,8 @@ export function moveForRoom(c: Context, handle: number, bytes: number): boolean 
       ? describeErrno(moved)
       : REASONS[moved];
     pool.log.warn(`cannot move ${subject} off the full branch ${source.branch.path}: ${reason}`, `no move: ${reason}`);
-    return false;
+    // A copy that could not be taken back may be the one in use now.
+    return handles.keyOf(handle) !== key;
   });
 }
 
@@ -81,7 +86,7 @@ function moveToRoom(
     if (!to) return last;
     const outcome = names.length > 0 ? moveFrozen(c, source, to, namesNow) : moveNameless(c, source, to);
     if (outcome === "done") return to;
-    if (typeof outcome !== "number") return outcome;
+    if (typeof outcome !== "number" || obstacleOn(c, to, source, paths) === "exists") return outcome;
     last = outcome;
     ruledOut.push(to);
   }
@@ -93,14 +98,16 @@ function obstacleOn(
   branch: Branch,
   source: Copy,
   paths: PoolPath[],
-): "exists" | "shadowed" | Failure | null {
-  if (branch === source.branch || branch.health.stalled) return -ENOSPC;
+): "exists" | "shadowed" | "exposed" | Failure | null {
+  if (branch === source.branch || branch.health.stalled || branch.isAbsent()) return -ENOSPC;
   const mark = pool.opened.mark;
   try {
     const root = examine(pool, branch, new PoolPath());
-    if (typeof root === "number" || root.stat.dev === source.stat.dev) return -ENOSPC;
+    if (typeof root === "number" || diskOf(root.stat) === diskOf(source.stat)) return -ENOSPC;
     if (paths.some((path) => typeof examine(pool, branch, path) !== "number")) return "exists";
-    return paths.some((path) => wouldShadow(pool, source.branch, branch, path)) ? "shadowed" : null;
+    if (paths.some((path) => wouldShadow(pool, source.branch, branch, path))) return "shadowed";
+    const access = new Access(pool);
+    return paths.some((path) => access.opensUp(source.branch, branch, nameOf(`${path}`).directory)) ? "exposed" : null;
   } finally {
     pool.opened.closeFrom(mark);
   }

@@ -4,7 +4,7 @@ import type { Failure } from "../../../ffi/errno.ts";
 import type { Branch } from "../../branches/branch.ts";
 import type { Copy } from "../../union/copy.ts";
 import { nameOf } from "../../union/move/directories.ts";
-import type { Outcome, Step } from "../../union/move/journal.ts";
+import type { Journal, Outcome, Step } from "../../union/move/journal.ts";
 import { Staging } from "../../union/move/staging.ts";
 import { switchFiles } from "../../union/move/switch.ts";
 import type { Context } from "../context.ts";
@@ -17,10 +17,11 @@ import { OpenFiles } from "./users.ts";
 export function switchClaimed(
   c: Context,
   staging: Staging,
-  steps: readonly Step[],
+  journal: Journal,
   copiedSince: number | null,
   onlyBegun = false,
 ): Outcome[] {
+  const { steps } = journal;
   const scratch = new Name(c.tables.words[HEADER.seed]);
   const hashOf = (name: CString): number => scratch.set(name, 0, name.length - 1).hash;
   const names = steps.flatMap((step) => step.names).map(nameOf);
@@ -29,7 +30,7 @@ export function switchClaimed(
   const above = [...directories].flatMap((directory) => directory.split("/").filter(Boolean));
   const used = [...taken, ...above.map((name) => hashOf(cString(name)))];
   c.locked(() => c.claims.claimSwitch(taken, used));
-  const outcomes = switchFiles(c.pool, staging, steps, new OpenFiles(c, steps, copiedSince), onlyBegun);
+  const outcomes = switchFiles(c.pool, staging, journal, new OpenFiles(c, copiedSince), onlyBegun);
   c.pool.forgetPaths();
   c.locked(() => {
     c.claims.release();
@@ -60,7 +61,7 @@ export function resumeJob(c: Context): void {
   const staging = Staging.visit(c.pool.branchById(branchId), jobName(c));
   if (typeof staging !== "number") {
     const journal = staging.journal();
-    if (journal) switchClaimed(c, staging, journal.steps, null, true);
+    if (journal) switchClaimed(c, staging, journal, null, true);
     staging.discard();
   }
   c.slot.set(SLOT.moveBranch, 0);
@@ -88,9 +89,9 @@ export function moveFrozen(c: Context, source: Copy, to: Branch, namesNow: () =>
     for (let names = namesNow();;) {
       if (names.length === 0) return "changed";
       const steps: Step[] = [{ kind: "move", from: source.branch.path, names, ...staged }];
-      const outcome = staging.seal(steps) || switchClaimed(c, staging, steps, null)[0];
+      const outcome = staging.seal(steps) || switchClaimed(c, staging, staging.journalOf(steps), null)[0];
       const before = names;
-      if (outcome !== "changed" || String(names = namesNow()) === String(before)) return outcome;
+      if (outcome !== "changed" || staging.isKept || String(names = namesNow()) === String(before)) return outcome;
     }
   });
 }

@@ -1,9 +1,10 @@
 /** `link-cow`: gives one name of a hard-linked file a copy of its own, before it is written to. */
 import { cString } from "../../../ffi/bytes.ts";
 import { ESTALE, type Status } from "../../../ffi/errno.ts";
-import { duplicate, renameAt } from "../../../ffi/files.ts";
+import { duplicate } from "../../../ffi/files.ts";
 import { statOf } from "../../../ffi/stat.ts";
 import { Copy } from "../../union/copy.ts";
+import { replaceExamined } from "../../union/destroy.ts";
 import { examine } from "../../union/locate.ts";
 import { keepingMtime } from "../../union/metadata.ts";
 import type { Staging } from "../../union/move/staging.ts";
@@ -52,7 +53,10 @@ function replace(c: Context, node: number, { branch, stat }: Copy, staging: Stag
   if (typeof present === "number" || !present.stat.sameInode(stat)) return 0;
   const parent = examine(pool, branch, path, path.parentEnd());
   if (typeof parent === "number") return parent;
-  const status = keepingMtime(parent.fd, () => renameAt(staging.fd, cString(staged), parent.fd, path.name()));
+  const status = keepingMtime(
+    parent.fd,
+    () => replaceExamined(staging.fd, cString(staged), parent.fd, path.name(), stat),
+  );
   const copy = status || examine(pool, branch, path);
   if (typeof copy === "number") return copy;
   if (c.nodes.get(node, NODE.firstHandle) === 0) {

@@ -1,8 +1,10 @@
 /** The daemon's half of a move that a command has prepared. */
 import { EINVAL, ENOENT, EROFS, type Status } from "../../../ffi/errno.ts";
+import { hasWriter } from "../../../ffi/lease.ts";
 import { statOf } from "../../../ffi/stat.ts";
 import type { Branch } from "../../branches/branch.ts";
 import { PoolPath } from "../../branches/path.ts";
+import { openQuietly } from "../../union/compare.ts";
 import { Copy } from "../../union/copy.ts";
 import { examine } from "../../union/locate.ts";
 import type { Follow, Journal, Outcome } from "../../union/move/journal.ts";
@@ -39,8 +41,9 @@ function parseRequest(text: string): SwitchRequest | null {
   }
 }
 
-function carryOut(c: Context, staging: Staging, { steps, startedAt }: Journal): Outcome[] {
-  const prepared = steps.some(({ kind }) => kind !== "follow") ? switchClaimed(c, staging, steps, startedAt) : [];
+function carryOut(c: Context, staging: Staging, journal: Journal): Outcome[] {
+  const { steps, startedAt } = journal;
+  const prepared = steps.some(({ kind }) => kind !== "follow") ? switchClaimed(c, staging, journal, startedAt) : [];
   const outcomes = steps.map((step, i) => step.kind === "follow" ? follow(c, step, staging.branch) : prepared[i]);
   const moved = steps.filter(({ kind }, i) => (kind === "move" || kind === "follow") && outcomes[i] === "done");
   if (moved.length > 0) {
@@ -67,6 +70,9 @@ function follow(c: Context, { from, names }: Follow, to: Branch): Outcome {
       const stat = statOf(seen.fd);
       if (typeof stat === "number") return stat;
       if (c.locked(() => isPassedThrough(c, handlesOn(c, stat)))) return "busy";
+      // The switch would find a writer outside the pool too, but only after the whole file had been copied.
+      const isOurs = c.locked(() => handlesOn(c, stat).some((handle) => c.handles.writes(handle)));
+      if (!isOurs && stat.isFile && hasWriter(pool.opened.own(openQuietly(seen.fd)))) return "busy";
       return moveFrozen(c, new Copy(branch, seen.fd, stat), to, () => [...names]);
     });
   } finally {

@@ -7,8 +7,8 @@ import type { Branch } from "../../branches/branch.ts";
 import { PoolPath } from "../../branches/path.ts";
 import type { Copy } from "../../union/copy.ts";
 import { examine } from "../../union/locate.ts";
-import { fingerprint, type Outcome, type Step } from "../../union/move/journal.ts";
-import type { Users } from "../../union/move/switch.ts";
+import type { Outcome } from "../../union/move/journal.ts";
+import type { Users } from "../../union/move/participants.ts";
 import type { Context } from "../context.ts";
 import { reopenAs } from "../reopen.ts";
 import { HANDLE } from "../state/handles.ts";
@@ -41,12 +41,10 @@ export function isPassedThrough({ nodes, handles }: Context, open: number[]): bo
 /** The users of the files of some steps. Their names must be claimed first, so that nobody else can open them. */
 export class OpenFiles implements Users {
   readonly #byKey: Map<number, number[]>;
-  #names: Map<string, string> | undefined;
 
   /** @param copiedSince When the copying began, or null if the daemon has held every writer back since. */
   constructor(
     private readonly c: Context,
-    private readonly steps: readonly Step[],
     private readonly copiedSince: number | null,
   ) {
     this.#byKey = c.locked(() => Map.groupBy(c.handles.files(), (handle) => c.handles.keyOf(handle)));
@@ -64,28 +62,18 @@ export class OpenFiles implements Users {
     });
   }
 
-  redirect(source: Stat, copy: Stat, branch: Branch): void {
+  redirect(source: Stat, copy: Stat, branch: Branch, name: string): boolean {
     const { c } = this;
-    const open = this.#byKey.get(keyOfStat(source)) ?? [];
-    this.#byKey.set(keyOfStat(copy), open);
+    const open = [...new Set([source, copy].flatMap((file) => this.#byKey.get(keyOfStat(file)) ?? []))];
+    if (open.length > 0) this.#byKey.set(keyOfStat(copy), open);
     const mark = c.pool.opened.mark;
     let found: Copy | Failure | undefined;
     redirectUsers(c, open, source, copy, branch, () => {
-      found ??= this.#find(copy, branch);
+      found ??= examine(c.pool, branch, PoolPath.of(name));
       return typeof found === "number" ? found : found.stat.sameInode(copy) ? found.fd : -ENOENT;
     });
     c.pool.opened.closeFrom(mark);
-  }
-
-  /** What a branch has under a moved file's name. Most jobs have no open file, and never ask. */
-  #find(file: Stat, branch: Branch): Copy | Failure {
-    this.#names ??= new Map(
-      this.steps.flatMap((step) =>
-        step.kind === "move" ? [step.source, step.copy].map(({ contents }) => [contents, step.names[0]] as const) : []
-      ),
-    );
-    const name = this.#names.get(fingerprint(file).contents);
-    return name === undefined ? -ENOENT : examine(this.c.pool, branch, PoolPath.of(name));
+    return open.length > 0;
   }
 }
 

@@ -1,12 +1,13 @@
-import { type CString, cString, encodeName } from "../../../ffi/bytes.ts";
+import { type CString, cString, encodeName, hashBytes } from "../../../ffi/bytes.ts";
 import { O_CREAT, O_DIRECTORY, O_NOFOLLOW, O_RDONLY, O_WRONLY, UTIME_OMIT } from "../../../ffi/constants.ts";
-import { EINVAL, ENOENT, type Failure, type Status } from "../../../ffi/errno.ts";
-import { close, openAt, rmdirAt, setTimes } from "../../../ffi/files.ts";
+import { EINVAL, ENOENT, EPERM, EROFS, type Failure, type Status } from "../../../ffi/errno.ts";
+import { close, openAt, setTimes } from "../../../ffi/files.ts";
 import { fsync, writeAt } from "../../../ffi/io.ts";
-import { type Stat, statAt, statOf } from "../../../ffi/stat.ts";
+import { type Space, spaceOf, type Stat, statAt, statOf, STATX_ATTR_APPEND } from "../../../ffi/stat.ts";
 import type { Branch } from "../../branches/branch.ts";
 import { PoolPath } from "../../branches/path.ts";
 import { ensureDirectory } from "../clone.ts";
+import { removeEmptyDirectory, statAfresh } from "../destroy.ts";
 import { namesIn } from "../entries.ts";
 import type { Pool } from "../pool.ts";
 import { CLONE_PREFIX } from "../reserved.ts";
@@ -42,11 +43,59 @@ export class Directories {
   /** Kept open and overwritten: ext4 starts writing out a file that is truncated, written and closed. */
   #note: number | undefined;
 
-  constructor(readonly pool: Pool, private readonly staging: Staging) {}
+  readonly #spaces = new Map<number, Space | Failure>();
+  readonly #hindrances = new Map<number, Status>();
+  readonly #absent = new Map<Branch, boolean>();
+  /** Marks what the job sets aside. It comes from the job's name, so that recovery has it too. */
+  readonly tag: number;
+
+  constructor(readonly pool: Pool, private readonly staging: Staging) {
+    const job = encodeName(staging.job);
+    this.tag = hashBytes(job, 0, job.length, 1) >>> 1;
+  }
 
   stat(branch: Branch, name: Name): Stat | Failure {
     const fd = this.open(branch, name.directory);
     return fd < 0 ? fd : statAt(fd, name.last);
+  }
+
+  /** {@link stat}, past whatever the kernel remembers of a filesystem that is not local. */
+  statAfresh(branch: Branch, name: Name): Stat | Failure {
+    const fd = this.open(branch, name.directory);
+    return fd < 0 ? fd : this.isLocal(branch, name.directory) ? statAt(fd, name.last) : statAfresh(fd, name.last);
+  }
+
+  isLocal(branch: Branch, directory: string): boolean {
+    const space = this.#spaceOf(this.open(branch, directory));
+    return typeof space !== "number" && space.isLocal;
+  }
+
+  isAbsent(branch: Branch): boolean {
+    if (!this.#absent.has(branch)) this.#absent.set(branch, branch.isAbsent());
+    return this.#absent.get(branch)!;
+  }
+
+  /** Why no name can be removed from a directory, as far as that can be told without trying. */
+  hindrance(branch: Branch, directory: string): Status {
+    if (!branch.isWritable()) return -EROFS;
+    const fd = this.open(branch, directory);
+    if (fd < 0) return fd;
+    let status = this.#hindrances.get(fd);
+    if (status === undefined) {
+      const [stat, space] = [statOf(fd), this.#spaceOf(fd)];
+      if (typeof stat === "number") status = stat;
+      else if (stat.isImmutable || stat.attributes & STATX_ATTR_APPEND) status = -EPERM;
+      else status = typeof space !== "number" && space.readOnly ? -EROFS : 0;
+      this.#hindrances.set(fd, status);
+    }
+    return status;
+  }
+
+  /** Has a directory synced with the changed ones, since a switch that was cut short may have changed it. */
+  willSync(branch: Branch, directory: string): Status {
+    const fd = this.open(branch, directory);
+    if (fd >= 0) this.#changed.add(fd);
+    return Math.min(0, fd);
   }
 
   open(branch: Branch, directory: string): number {
@@ -108,7 +157,7 @@ export class Directories {
   repay(): void {
     const note = this.staging.read(OWED)?.match(/^([^\n]*)\n/)?.[1];
     if (!note) return;
-    const [path, directory, mtime, mtimeNsec, notedAt] = JSON.parse(note);
+    const [path, directory, mtime, mtimeNsec, notedAt] = parseNote(note);
     const branch = this.pool.branchAt(path);
     const fd = branch ? this.open(branch, directory) : -ENOENT;
     const stat = fd < 0 ? fd : statOf(fd);
@@ -145,6 +194,12 @@ export class Directories {
     return status;
   }
 
+  #spaceOf(fd: number): Space | Failure {
+    let space = this.#spaces.get(fd);
+    if (space === undefined) this.#spaces.set(fd, space = fd < 0 ? fd : spaceOf(fd));
+    return space;
+  }
+
   /** Only the first line counts. On a full disk this may fail, which puts no more than an mtime at risk. */
   #writeNote(line: string): void {
     this.staging.branch.enter();
@@ -154,13 +209,22 @@ export class Directories {
   }
 }
 
+/** The note is never synced, so a power cut can leave anything in it. */
+function parseNote(note: string): [string, string, number, number, number] {
+  try {
+    return JSON.parse(note);
+  } catch {
+    return ["", "", 0, 0, 0];
+  }
+}
+
 /** Removes the half-made clones that are older than this thread, and so are not being worked on. */
 function removeDrafts(fd: number): void {
   const names = namesIn(fd);
   for (const name of typeof names === "number" ? [] : names.filter((name) => name.startsWith(CLONE_PREFIX))) {
     const stat = statAt(fd, cString(name));
     const isStale = typeof stat !== "number" && stat.ctime * 1000 + stat.ctimeNsec / 1e6 < performance.timeOrigin;
-    if (isStale) rmdirAt(fd, cString(name));
+    if (isStale) removeEmptyDirectory(fd, cString(name));
   }
 }
 

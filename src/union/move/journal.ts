@@ -1,5 +1,7 @@
 /** A move's journal: what is to be switched, written and synced before any name changes. */
-import type { Stat } from "../../../ffi/stat.ts";
+import { cString } from "../../../ffi/bytes.ts";
+import { AT_FDCWD } from "../../../ffi/constants.ts";
+import { type Stat, statAt } from "../../../ffi/stat.ts";
 
 /** A later release must go on reading every format that was ever released. */
 export const JOURNAL_FORMAT = 1;
@@ -38,6 +40,21 @@ export function hasSameContents(stat: Stat, print: Fingerprint): boolean {
 
 export function isUnchanged(stat: Stat, print: Fingerprint): boolean {
   return hasSameContents(stat, print) && stateOf(stat) === print.state;
+}
+
+/** Whether this is the same file with nothing written since. A power cut may have taken it back to an earlier state. */
+export function isNoNewer(stat: Stat, print: Fingerprint): boolean {
+  if (!hasSameInode(stat, print)) return false;
+  const [, size, mtime] = print.contents.split(" ");
+  if (mtime === `${stat.mtime}.${stat.mtimeNsec}`) return stat.size <= Number(size);
+  const [ctime, ctimeNsec] = print.state.split(/[. ]/).map(Number);
+  return (stat.ctime - ctime || stat.ctimeNsec - ctimeNsec) < 0;
+}
+
+/** Tells a disk's root from the directory that it is mounted on. Device numbers would not last through a restart. */
+export function rootMark(branch: string): string {
+  const stat = statAt(AT_FDCWD, cString(`${branch}/.`));
+  return typeof stat === "number" ? "" : `${inodeOf(stat)}${stat.birth}`;
 }
 
 interface Subject {
@@ -86,6 +103,8 @@ export interface Journal {
   readonly startedAt: number;
   /** No name may be in two steps, and a directory must come after all that is in it. */
   readonly steps: readonly Step[];
+  /** The {@link rootMark} of each branch that steps take from, by its path. A reader can do without. */
+  readonly roots?: Readonly<Record<string, string>>;
 }
 
 /** How a step ended. Anything but `done` has changed nothing. A number is a negative errno. */
@@ -93,14 +112,16 @@ export type Outcome =
   | "done"
   /** The source is not what was copied, or is gone. */
   | "changed"
-  /** It is open in a way that cannot follow a move. */
+  /** It is open in a way that cannot follow a move, or for writing outside this pool. */
   | "busy"
-  /** The target has something under that name. */
+  /** The target has something under that name, or what was taken for another copy is this one. */
   | "exists"
   /** A different copy on another branch would come to be shown, or hidden. */
   | "shadowed"
-  /** It has hard links that the step does not name. */
+  /** It has hard links that the step does not name, or would come to have. */
   | "linked"
+  /** Somebody who is kept from it now would get at it. */
+  | "exposed"
   | number;
 
 /** Throws unless the text is a journal that this release understands. */

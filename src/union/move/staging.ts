@@ -24,30 +24,42 @@ import {
   mknodAt,
   openAt,
   readLink,
-  rmdirAt,
   setTimes,
   symlinkAt,
-  unlinkAt,
 } from "../../../ffi/files.ts";
 import { fsync, readAll, syncFilesystem, writeAll } from "../../../ffi/io.ts";
+import { hasWriter } from "../../../ffi/lease.ts";
 import { sleep } from "../../../ffi/memory.ts";
-import { spaceOf, type Stat, statOf, STATX_ATTR_APPEND } from "../../../ffi/stat.ts";
+import { spaceOf, type Stat, statAt, statOf, STATX_ATTR_APPEND } from "../../../ffi/stat.ts";
 import { hasNoAttributes } from "../../../ffi/xattr.ts";
 import type { Branch } from "../../branches/branch.ts";
 import { firstError } from "../../errors/combine.ts";
 import { openQuietly } from "../compare.ts";
 import type { Copy } from "../copy.ts";
+import { makeDurable, removeEmptyDirectory, unlinkOwn } from "../destroy.ts";
 import { namesIn } from "../entries.ts";
 import { copyMetadata, keepingMtime } from "../metadata.ts";
 import { STAGING_DIRECTORY } from "../reserved.ts";
 import { copyContents, type Watcher } from "./contents.ts";
-import { type Fingerprint, fingerprint, type Journal, JOURNAL_FORMAT, parseJournal, type Step } from "./journal.ts";
+import {
+  type Fingerprint,
+  fingerprint,
+  type Journal,
+  JOURNAL_FORMAT,
+  parseJournal,
+  rootMark,
+  type Step,
+} from "./journal.ts";
 
 const AREA = cString(STAGING_DIRECTORY);
 const JOURNAL = "journal";
+/** An empty file, there while the journal must be kept. */
+const UNFINISHED = "unfinished";
+/** An empty file with this before a staged copy's name says that the copy had its name, and was taken back. */
+const WITHDRAWN = "withdrawn-";
 const DIRECTORY = O_RDONLY | O_DIRECTORY | O_NOFOLLOW;
 /** With more files than this, one sync of the filesystem is quicker than one of each. */
-const FEW_FILES = 8;
+export const FEW_FILES = 8;
 /** Longer than a tick of the clock that stamps files. A change within the tick of the last would go unseen. */
 const TICK_MILLISECONDS = 12;
 
@@ -60,13 +72,14 @@ export interface Staged {
 
 /**
  * One job's directory in `.mergerfs.moves` on the branch that files are going to. Copies wait there, unlisted, until
- * they are whole. Nothing in it is ever the only copy, so discarding it is always safe.
+ * they are whole. Nothing in it is ever the only copy, but its journal may be all that knows a source to be stale.
  */
 export class Staging {
   readonly #startedAt = Date.now();
   /** Staged regular files that are not yet synced. */
   #unsynced: string[] = [];
   #count = 0;
+  #isKept = false;
   #isLocal: boolean | undefined;
   /** Files are created with the first one's mode, as most are alike. The job's directory keeps others out. */
   #mode: number | undefined;
@@ -106,7 +119,7 @@ export class Staging {
     const area = openArea(root);
     const jobs = area < 0 ? area : namesIn(area);
     if (area >= 0) close(area);
-    if (typeof jobs !== "number" && jobs.length === 0) keepingMtime(root, () => rmdirAt(root, AREA));
+    if (typeof jobs !== "number" && jobs.length === 0) keepingMtime(root, () => removeEmptyDirectory(root, AREA));
     close(root);
     return (typeof jobs === "number" ? [] : jobs).flatMap((job) => {
       const staging = Staging.visit(branch, job);
@@ -129,20 +142,23 @@ export class Staging {
     const fd = area < 0 ? area : made < 0 && made !== -EEXIST ? made : openAt(area, cString(job), DIRECTORY);
     if (fd >= 0) return new Staging(branch, job, root, area, fd);
     if (area >= 0) close(area);
-    if (area >= 0 && create) keepingMtime(root, () => rmdirAt(root, AREA));
+    if (area >= 0 && create) keepingMtime(root, () => removeEmptyDirectory(root, AREA));
     close(root);
     return fd;
   }
 
   /**
    * Copies anything but a directory here, with its owner, mode, times, attributes, ACLs and holes.
-   * @param isReadable The source is open for reading, and not just with O_PATH.
+   * @param isReadable The source is open for reading, and not just with O_PATH. It is then refused with EAGAIN
+   * if anybody has it open for writing.
    */
   add(source: Copy, watcher?: Watcher, isReadable = false): Staged | Failure {
     const { stat } = source;
     // Neither could be removed from its branch afterwards.
     if (stat.isImmutable || stat.attributes & STATX_ATTR_APPEND) return -EPERM;
     outwaitTick(stat);
+    // A store through a mapping that exists already need not show in the file's times.
+    if (isReadable && hasWriter(source.fd)) return -EAGAIN;
 
     const staged = String(this.#count++);
     const name = cString(staged);
@@ -162,7 +178,7 @@ export class Staging {
     const copy = status < 0 ? status : statOf(fd);
     const closed = fd < 0 ? 0 : close(fd);
     if (typeof copy !== "number" && closed === 0) return { source: fingerprint(stat), staged, copy: fingerprint(copy) };
-    unlinkAt(this.fd, name);
+    unlinkOwn(this.fd, name);
     this.#unsynced = this.#unsynced.filter((other) => other !== staged);
     return typeof copy === "number" ? copy : closed;
   }
@@ -175,13 +191,60 @@ export class Staging {
     const synced = files.length > FEW_FILES
       ? syncFilesystem(this.fd)
       : firstError(files.map((name) => this.#sync(name)));
-    const journal: Journal = { format: JOURNAL_FORMAT, startedAt: this.#startedAt, steps };
-    return synced || this.write(JOURNAL, JSON.stringify(journal)) || this.#sync(JOURNAL);
+    // btrfs keeps a symlink or a device only with its directory, and recovery takes a missing one for published.
+    const named = (): Status => files.length < this.#count ? makeDurable(this.fd) : 0;
+    return synced || named() || this.write(JOURNAL, JSON.stringify(this.journalOf(steps))) || this.#sync(JOURNAL);
+  }
+
+  /** What {@link seal} writes. */
+  journalOf(steps: readonly Step[]): Journal {
+    const paths = new Set(steps.map(({ from }) => from));
+    const roots = Object.fromEntries([...paths].map((path) => [path, rootMark(path)]));
+    return { format: JOURNAL_FORMAT, startedAt: this.#startedAt, steps, roots };
+  }
+
+  get isKept(): boolean {
+    return this.#isKept;
+  }
+
+  /** Whether a staged copy has left to take its name, and has not been taken back. */
+  wasPublished(staged: string): boolean {
+    return [staged, WITHDRAWN + staged].every((name) => statAt(this.fd, cString(name)) === -ENOENT);
+  }
+
+  markWithdrawn(staged: string, isWithdrawn: boolean): void {
+    this.branch.enter();
+    if (isWithdrawn) this.write(WITHDRAWN + staged, "");
+    else unlinkOwn(this.fd, cString(WITHDRAWN + staged));
+  }
+
+  /** Makes {@link discard} leave the job, in this process and in any other, until a later switch has finished it. */
+  keep(): void {
+    if (this.#isKept) return;
+    this.#isKept = true;
+    this.branch.enter();
+    this.write(UNFINISHED, "");
+  }
+
+  /** What to tell the administrator of a job that {@link discard} has left. */
+  whyKept(journal: Journal | null): string {
+    const sources = [...new Set(journal?.steps.map(({ from }) => from))].join(" and ") || "its source";
+    return `a move from ${sources} to ${this.branch.path} was cut short, and cannot be finished until both are ` +
+      `present and writable; if a disk is gone for good, remove ${this.branch.path}/${STAGING_DIRECTORY}/${this.job}`;
+  }
+
+  /** Undoes {@link keep} as a switch begins, and returns whether the job had been kept. */
+  resume(): boolean {
+    this.#isKept = false;
+    this.branch.enter();
+    return unlinkOwn(this.fd, cString(UNFINISHED)) === 0;
   }
 
   /** Null if the job was never sealed. Throws a RangeError if a later release wrote it. */
   journal(): Journal | null {
     const text = this.read(JOURNAL);
+    // One that cannot be read now may be read later.
+    if (text === null && statAt(this.fd, cString(JOURNAL)) !== -ENOENT) this.#isKept = true;
     try {
       return text === null ? null : parseJournal(text);
     } catch (error) {
@@ -204,15 +267,25 @@ export class Staging {
     return typeof bytes === "number" ? null : decodeName(bytes);
   }
 
-  /** Removes the job, and the area with its last job. */
-  discard(): void {
+  /** Closes the job and removes it, and the area with its last job. Returns false if it has to stay. */
+  discard(): boolean {
     this.branch.enter();
     const names = namesIn(this.fd);
-    for (const name of typeof names === "number" ? [] : names) unlinkAt(this.fd, cString(name));
-    rmdirAt(this.area, cString(this.job));
+    // The journal goes first, since with it a missing copy would be taken for published.
+    const stays = this.#isKept || typeof names === "number" || names.includes(UNFINISHED) ||
+      (names.includes(JOURNAL) && unlinkOwn(this.fd, cString(JOURNAL)) < 0);
+    if (stays) {
+      this.close();
+      return false;
+    }
+    for (const name of names) if (name !== JOURNAL) unlinkOwn(this.fd, cString(name));
+    removeEmptyDirectory(this.area, cString(this.job));
     const others = namesIn(this.area, 1);
-    if (typeof others !== "number" && others.length === 0) keepingMtime(this.root, () => rmdirAt(this.root, AREA));
+    if (typeof others !== "number" && others.length === 0) {
+      keepingMtime(this.root, () => removeEmptyDirectory(this.root, AREA));
+    }
     this.close();
+    return true;
   }
 
   /** Lets go of the job and leaves it there. */

@@ -1,50 +1,148 @@
-/** Takes an empty directory off a branch without the pool showing any change. */
-import { EROFS } from "../../../ffi/errno.ts";
-import { rmdirAt } from "../../../ffi/files.ts";
+/** Takes empty directories off a branch without the pool showing any change. */
+import { O_DIRECTORY, O_RDONLY } from "../../../ffi/constants.ts";
+import { EBUSY, ENOTEMPTY, EROFS, type Status } from "../../../ffi/errno.ts";
+import { syncFilesystem } from "../../../ffi/io.ts";
+import type { Stat } from "../../../ffi/stat.ts";
 import type { Branch } from "../../branches/branch.ts";
 import { PoolPath } from "../../branches/path.ts";
+import { firstError } from "../../errors/combine.ts";
 import { isAbsence } from "../../errors/kinds.ts";
-import { pickCopies } from "../../policies/table.ts";
 import type { Copy } from "../copy.ts";
-import { checkEmpty } from "../entries.ts";
-import { examine } from "../locate.ts";
-import { copyMetadata } from "../metadata.ts";
+import { makeDurable } from "../destroy.ts";
+import { checkEmpty, namesIn } from "../entries.ts";
+import { examine, guardedAlike } from "../locate.ts";
+import { copyMetadata, copyPermissions } from "../metadata.ts";
+import type { Pool } from "../pool.ts";
+import { CLONE_PREFIX } from "../reserved.ts";
+import { admitsAll, copiesAt, LIST_AND_SEARCH, shownAmong } from "./access.ts";
 import type { Directories, Name } from "./directories.ts";
 import type { Outcome } from "./journal.ts";
+import { putBack, retire } from "./retire.ts";
+import { FEW_FILES } from "./staging.ts";
 
-/** `spare` gets the directory if no other branch has it. */
-export function vacate(directories: Directories, from: Branch, spare: Branch, name: Name): Outcome {
-  const { pool } = directories;
-  directories.settle();
-  const mark = pool.opened.mark;
-  const outcome = vacateOpening(directories, from, spare, name);
-  directories.settle();
-  pool.opened.closeFrom(mark);
-  return outcome;
+export interface Vacancy {
+  readonly from: Branch;
+  readonly name: Name;
 }
 
-function vacateOpening(directories: Directories, from: Branch, spare: Branch, name: Name): Outcome {
+/** A directory that another branch is ready to show. */
+interface Bequest extends Vacancy {
+  readonly stat: Stat;
+  readonly heir: Branch;
+}
+
+/**
+ * Each directory must come after those in it. `spare` gets the ones that no other branch has. All heirs are on their
+ * disks before the first directory goes.
+ */
+export function vacate(directories: Directories, vacancies: readonly Vacancy[], spare: Branch): Outcome[] {
+  const { pool } = directories;
+  const roots = pool.branches.flatMap((branch) => pool.directoryOn(branch, new PoolPath(), 0) ?? []);
+  const leaving = new Set<string>();
+  const bequests = vacancies.map((vacancy) =>
+    closing(directories, () => {
+      const result = bequeath(directories, vacancy, spare, roots, leaving);
+      if (typeof result === "object") leaving.add(vacancy.from.id + vacancy.name.text);
+      return result;
+    })
+  );
+  const byHeir = Map.groupBy(bequests.filter((each) => typeof each === "object"), ({ heir }) => heir);
+  const synced = directories.sync() || firstError([...byHeir].map(([heir, all]) => syncHeirs(directories, heir, all)));
+  return bequests.map((bequest) => {
+    if (typeof bequest !== "object") return bequest;
+    const { from, name, stat, heir } = bequest;
+    const otherStays = (): boolean => {
+      const now = directories.statAfresh(heir, name);
+      return typeof now !== "number" && now.isDirectory;
+    };
+    // What is set aside is out of sight, so one that is not empty must not be.
+    const empty = synced || closing(directories, () => {
+      const source = examine(pool, from, PoolPath.of(name.text));
+      return typeof source === "number" ? source : checkEmpty(source.fd);
+    });
+    return empty || retire(directories, { branch: from, names: [name], file: stat, otherStays, evenIfFull: heir });
+  });
+}
+
+/**
+ * If the pool shows the root of `from`, gives its owner, mode and ACLs to the root that will be shown once `from` has
+ * left. One that lets in fewer people keeps its own, since it also guards the way to its disk.
+ */
+export function handOverRoot(pool: Pool, from: Branch): Outcome {
+  const mark = pool.opened.mark;
+  try {
+    const roots = copiesAt(pool, "");
+    const shown = shownAmong(pool, roots);
+    const heir = shownAmong(pool, roots.filter(({ branch }) => branch !== from && !branch.isAbsent()));
+    if (shown?.branch !== from || !heir) return "done";
+    const opensUp = !admitsAll(shown, heir, LIST_AND_SEARCH);
+    if (!opensUp && (guardedAlike(pool, shown, heir) || !admitsAll(heir, shown, LIST_AND_SEARCH))) return "done";
+    if (!heir.isWritable()) return opensUp ? "exposed" : "done";
+    const status = copyPermissions(shown.fd, shown.stat, heir.fd) || makeDurable(heir.fd);
+    return status < 0 && opensUp ? status : "done";
+  } finally {
+    pool.opened.closeFrom(mark);
+  }
+}
+
+function bequeath(
+  directories: Directories,
+  { from, name }: Vacancy,
+  spare: Branch,
+  roots: readonly Stat[],
+  leaving: ReadonlySet<string>,
+): Bequest | Outcome {
   const { pool } = directories;
   const path = PoolPath.of(name.text);
+  if (typeof directories.stat(from, name) === "number") putBack(directories, from, [name]);
+  directories.settle();
   const source = examine(pool, from, path);
   if (typeof source === "number") return isAbsence(source) ? "done" : source;
   if (!source.stat.isDirectory || from === spare) return "changed";
   if (!source.isWritable()) return -EROFS;
-  const empty = checkEmpty(source.fd);
-  if (empty < 0) return empty;
+  if (roots.some((root) => root.sameInode(source.stat))) return -EBUSY;
+  const inside = namesIn(source.fd);
+  if (typeof inside === "number") return inside;
+  if (!inside.every((each) => each.startsWith(CLONE_PREFIX) || leaving.has(`${from.id}${name.text}/${each}`))) {
+    return -ENOTEMPTY;
+  }
 
-  const copies = pool.branches.map((branch) => branch === from ? source : examine(pool, branch, path))
-    .filter((copy): copy is Copy => typeof copy !== "number");
-  const policy = pool.policy("getattr");
-  const others = copies.filter((copy) => copy !== source);
-  const heir = pickCopies(policy, others)[0] ??
+  const copies = copiesAt(pool, name.text);
+  const isShown = shownAmong(pool, copies)?.stat.sameInode(source.stat);
+  const heir = shownAmong(pool, copies.filter(({ stat }) => !stat.sameInode(source.stat))) ??
     (Math.min(0, directories.ensure(spare, name.text)) || examine(pool, spare, path));
   if (typeof heir === "number") return heir;
-  if (pickCopies(policy, copies)[0] === source) {
-    if (!heir.stat.isDirectory) return "shadowed";
-    const status = heir.isWritable() ? copyMetadata(source.fd, source.stat, heir.fd) : 0;
-    if (status < 0) return status;
-    pool.forgetPaths();
-  }
-  return directories.change(from, name.directory, (parent) => rmdirAt(parent, name.last)) || "done";
+  if (heir.stat.sameInode(source.stat)) return "exists";
+  if (!heir.stat.isDirectory) return "shadowed";
+  directories.settle();
+  return (isShown ? takeOver(pool, source, heir) : 0) || { from, name, stat: source.stat, heir: heir.branch };
+}
+
+/** Makes `heir` look like the shown copy. Until now a caller had to pass both to get at what `heir` holds. */
+function takeOver(pool: Pool, shown: Copy, heir: Copy): Status | "exposed" {
+  if (!heir.isWritable()) return admitsAll(shown, heir, LIST_AND_SEARCH) ? 0 : "exposed";
+  if (!admitsAll(heir, shown, LIST_AND_SEARCH) && checkEmpty(heir.fd) < 0) return "exposed";
+  pool.forgetPaths();
+  return copyMetadata(shown.fd, shown.stat, heir.fd);
+}
+
+function syncHeirs(directories: Directories, heir: Branch, bequests: readonly Bequest[]): Status {
+  const { pool } = directories;
+  const isQuickerWhole = bequests.length > FEW_FILES &&
+    bequests.every(({ name }) => directories.isLocal(heir, name.directory));
+  return firstError((isQuickerWhole ? bequests.slice(0, 1) : bequests).map(({ name }) =>
+    closing(directories, () => {
+      const path = PoolPath.of(name.text);
+      const fd = pool.opened.own(heir.open(path, path.length, O_RDONLY | O_DIRECTORY));
+      pool.monitor.callingNothing();
+      return fd < 0 ? fd : isQuickerWhole ? syncFilesystem(fd) : makeDurable(fd);
+    })
+  ));
+}
+
+function closing<T>({ pool }: Directories, body: () => T): T {
+  const mark = pool.opened.mark;
+  const result = body();
+  pool.opened.closeFrom(mark);
+  return result;
 }
