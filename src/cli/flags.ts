@@ -16,8 +16,16 @@ export interface Arguments {
   values(name: string): string[];
 }
 
+/** Goes before each value, so that `parseArgs` never sees an empty one. */
+const VALUE_MARK = ":";
+
 function unknownFlag(written: string, flags: readonly Flag[]): UsageError {
   return new UsageError(`unknown flag ${quote(written)}${suggestion(written, flags.map(({ name }) => `--${name}`))}`);
+}
+
+/** The flag's name for `parseArgs`, to which a leading `no-` and a dot mean something of their own. */
+function keyOf(name: string): string {
+  return `flag-${name.replaceAll(".", "_")}`;
 }
 
 function spelled(flag: Flag, written: string, value: string | undefined): string {
@@ -28,7 +36,7 @@ function spelled(flag: Flag, written: string, value: string | undefined): string
       `bad value ${quote(value)} for ${written}${suggestion(value, flag.choices)}: it takes ${flag.choices.join(", ")}`,
     );
   }
-  return `--${flag.name}=${value ?? ""}`;
+  return `--${keyOf(flag.name)}=${VALUE_MARK}${value ?? ""}`;
 }
 
 /**
@@ -58,9 +66,10 @@ function spellOut(flags: readonly Flag[], args: readonly string[]): string[] {
 
 /** Takes a command line apart. Flags may stand anywhere before `--`, and be repeated. Throws a `UsageError`. */
 export function parseFlags(flags: readonly Flag[], args: readonly string[]): Arguments {
-  const names = flags.map(({ name }) => name);
-  const parsed = parseArgs(spellOut(flags, args), { string: ["_", ...names], collect: names });
-  const values = (name: string) => [parsed[name] ?? []].flat() as string[];
+  const keys = flags.map(({ name }) => keyOf(name));
+  const parsed = parseArgs(spellOut(flags, args), { string: ["_", ...keys], collect: keys });
+  const values = (name: string) =>
+    ([parsed[keyOf(name)] ?? []].flat() as string[]).map((marked) => marked.slice(VALUE_MARK.length));
   return {
     operands: parsed._.map(String),
     has: (name) => values(name).length > 0,

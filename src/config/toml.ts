@@ -7,6 +7,7 @@ import { ConfigError, quote } from "./error.ts";
 import { findOption, unknownOption } from "./lookup.ts";
 import { suggestion } from "./suggest.ts";
 import { requireDecoded } from "./text_file.ts";
+import { refuseRepeatedKeys } from "./toml_keys.ts";
 
 type Table = Record<string, unknown>;
 
@@ -23,21 +24,34 @@ function isTable(value: unknown): value is Table {
 function remedyFor(line: string, reason: string): string {
   if (/[“”‘’]/.test(line)) return ": use straight quotes";
   if (line.includes("\u00a0")) return ": replace the no-break space by a plain one";
-  const isUnquoted = /^[^=]*=\s*[^\s"'[{]/.test(line) && /value|numeric|number/.test(reason);
+  const isUnquoted = /^[^=]*=\s*[^\s"'[{]/.test(line) && /value|numeric|number|Unexpected character/.test(reason);
   return isUnquoted ? ': text and sizes go in quotes, as in minfreespace = "4G"' : "";
+}
+
+function parseStrictly(text: string): Table {
+  let document;
+  try {
+    document = parse(text);
+  } catch (error) {
+    // This is all that `@std/toml` says of a repeated header, and it gives the last line for it.
+    if (/key length|Unexpected assign/.test(String(error))) refuseRepeatedKeys(text);
+    throw error;
+  }
+  refuseRepeatedKeys(text);
+  return document;
 }
 
 function parseDocument(text: string, file: string): Table {
   // To TOML, `cache.files` cannot be both a value and the table of `process-names`. In quotes it is only a name.
   const legal = text.replace(/^([ \t]*(?:cache\.)?)(files\.process[-_]names)(?=[ \t]*=)/gim, '$1"$2"');
   try {
-    return parse(legal);
+    return parseStrictly(legal);
   } catch (error) {
     const { message, line: given } = error as Error & { line?: number };
     const line = given ?? (Number(/line (\d+)/.exec(message)?.[1]) || undefined);
     const source = text.split("\n")[(line ?? 0) - 1]?.trim() ?? "";
     at({ file, line }, () => requireDecoded(source));
-    const reason = message.split("\n")[0].replace(/^Invalid TOML document: /, "");
+    const reason = message.split("\n")[0].replace(/^(Invalid TOML document|Parse error on line [^:]*): /, "");
     const remedy = remedyFor(source, reason);
     throw new ConfigError(
       located({ file, line }, `${source ? `${quote(source)} is ` : ""}not valid TOML (${reason})${remedy}`),

@@ -150,6 +150,11 @@ describe("a TOML file", () => {
     assert.deepEqual([policies.mkdir, policies.create], ["all", "mfs"]);
   });
 
+  it("does not take what is in a string or a comment for a repeated key", async () => {
+    const text = `ro = true # ro = false\nfsname = """\nro = false\\""""\nbranches = [\n"/ro = {=RW", '/b', # ]\n]`;
+    assert.equal((await read("strings.toml", text)).fsname, 'ro = false"');
+  });
+
   it("takes a table for each branch", async () => {
     const text = '[[branches]]\npath = "/a:b=c"\nminfreespace = "1K"\n[[branches]]\npath = "/d"\nmode = "ro"';
     assert.deepEqual((await read("tables.toml", text)).branches, [
@@ -163,6 +168,14 @@ describe("a TOML file", () => {
     '[cache]\n\nfiles = "of"': /bad\.toml:3: bad value "of" for cache\.files \(did you mean "off"/,
     '[cache]\nattr = 1\nminfreespace = "1G"': /bad\.toml:3: unknown option "cache\.minfreespace".*"minfreespace"/,
     "ro = true\nro = false": /bad\.toml:2: .*not valid TOML/,
+    'branches = ["/a"]\n"branches" = ["/b"]': /bad\.toml:2: .*not valid TOML/,
+    "cache.attr = 1\n[cache]\nattr = 2": /bad\.toml:[23]: .*not valid TOML/,
+    "[cache]\nattr = 1\n[cache]\nentry = 2": /bad\.toml:3: .*not valid TOML/,
+    'branches = [\n{ path = "/a", mode = "RO", mode = "RW" }]': /bad\.toml:2: .*not valid TOML/,
+    '[[branches]]\npath = "/a"\npath = "/b"': /bad\.toml:3: .*not valid TOML/,
+    'branches = ["/a"]\n[[branches]]\npath = "/b"': /bad\.toml:2: .*not valid TOML/,
+    "cache = { attr = 1 }\ncache.attr = 2": /bad\.toml:2: .*not valid TOML/,
+    "cache.attr = 2\ncache = 1": /bad\.toml:2: .*not valid TOML/,
     "umask = 0o027": /bad\.toml:1: umask takes octal digits in quotes/,
     "fsname = 2024-01-02": /fsname takes one value/,
     'branches = [{ path = "/a", mod = "NC" }]': /unknown key "mod" in a branch \(did you mean "mode"/,

@@ -24,6 +24,12 @@ describe("flags", () => {
     assert.deepEqual(parse("-f", "true", "007", "1e3", "-", "--", "-f").operands, ["true", "007", "1e3", "-", "-f"]);
   });
 
+  it("keep a name that begins with no-, and any value as it was typed", () => {
+    assert.equal(parse("--no-mtab").has("no-mtab"), true);
+    const values = ["", "true", "007", "a=b", "a\nb", "--no-mtab", ":"];
+    assert.deepEqual(parse(...values.flatMap((value) => ["-o", value])).values("options"), values);
+  });
+
   it("are refused with the reason", () => {
     assert.throws(() => parse("--forse"), { name: "UsageError", message: /"--forse" \(did you mean "--force"/ });
     assert.throws(() => parse("-fx"), /unknown flag "-x"/);
