@@ -59,7 +59,13 @@ export async function runSandboxed(
   const script = options.capture ? `exec 2>&1; ${INIT}` : INIT;
   const child = new Deno.Command("unshare", {
     args: ["--mount", "--pid", "--fork", "--mount-proc", "--kill-child=TERM", "sh", "-c", script, "sh", ...argv],
-    env: { ...options.env, TMPDIR: scratch, [SCRATCH_VARIABLE]: scratch },
+    // An ordinary user's PATH, which is passed through sudo, lacks mkfs and its like.
+    env: {
+      PATH: `${Deno.env.get("PATH")}:/usr/sbin:/sbin`,
+      ...options.env,
+      TMPDIR: scratch,
+      [SCRATCH_VARIABLE]: scratch,
+    },
     stdin: "null",
     stdout: options.capture ? "piped" : "inherit",
   }).spawn();
