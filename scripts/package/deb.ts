@@ -5,12 +5,13 @@
  */
 import { VERSION } from "../../src/config/version.ts";
 import { capture, ROOT } from "../project.ts";
+import { copyright } from "./copyright.ts";
 
 const control = (architecture: string, kibibytes: number): string =>
   `Package: mergerfs-deno
 Version: ${VERSION}
 Architecture: ${architecture}
-Maintainer: the mergerfs-deno authors
+Maintainer: mergerfs-deno authors <nobody@mergerfs-deno.invalid>
 Installed-Size: ${kibibytes}
 Depends: fuse3 (>= 3.10), libc6 (>= 2.31), libgcc-s1
 Conflicts: mergerfs
@@ -34,18 +35,20 @@ ${RELOAD}`,
   postrm: `#!/bin/sh\nset -e\n${RELOAD}`,
 };
 
-const INCLUDED = `
-The executable includes Deno (MIT, copyright the Deno authors) with the libraries that Deno is built from,
-minimist (MIT) and smol-toml (BSD-3-Clause).
-`;
-
 /** Where Debian's rules differ from `mergerfs install`. */
 const ARRANGE = `
-  gzip -9n usr/share/man/man1/mergerfs.1
+  gzip -9n usr/share/man/man1/mergerfs.1 usr/share/doc/mergerfs-deno/changelog
+  for page in $(find usr/share/man -type l); do ln -s "$(readlink "$page").gz" "$page.gz"; rm "$page"; done
   mv usr/share/zsh/site-functions usr/share/zsh/vendor-completions
   chmod -R u=rwX,go=rX .
   find usr -type f -exec md5sum {} + | sort -k 2 > DEBIAN/md5sums
   du -sk usr`;
+
+async function changelog(): Promise<string> {
+  const text = await Deno.readTextFile(`${ROOT}/scripts/package/changelog`);
+  if (text.startsWith(`mergerfs-deno (${VERSION}) `)) return text;
+  throw new Error(`scripts/package/changelog does not begin with version ${VERSION}. Add an entry for it.`);
+}
 
 /** What goes into a package. */
 export interface DebSpec {
@@ -65,8 +68,11 @@ export async function makeDeb(spec: DebSpec, directory: string): Promise<string>
     await capture([spec.native, "install", "--prefix", "/usr", "--destdir", root]);
     await Deno.copyFile(spec.executable, `${root}/usr/bin/mergerfs`);
     const documents = `${root}/usr/share/doc/mergerfs-deno`;
-    for (const each of [documents, `${root}/DEBIAN`]) await Deno.mkdir(each, { recursive: true });
-    await Deno.writeTextFile(`${documents}/copyright`, await Deno.readTextFile(`${ROOT}/LICENSE`) + INCLUDED);
+    const overrides = `${root}/usr/share/lintian/overrides`;
+    for (const each of [documents, overrides, `${root}/DEBIAN`]) await Deno.mkdir(each, { recursive: true });
+    await Deno.writeTextFile(`${documents}/copyright`, await copyright(spec.executable));
+    await Deno.writeTextFile(`${documents}/changelog`, await changelog());
+    await Deno.copyFile(`${ROOT}/scripts/package/lintian-overrides`, `${overrides}/mergerfs-deno`);
     for (const [name, text] of Object.entries(SCRIPTS)) {
       await Deno.writeTextFile(`${root}/DEBIAN/${name}`, text, { mode: 0o755 });
     }

@@ -43,11 +43,13 @@ describe("install", () => {
 
   it("makes links that answer to their own names", async () => {
     const prefix = await installed();
-    const links = await find(prefix, "-type l");
+    const links = await find(prefix, "-type l ! -path './share/*'");
     assert.ok(links.includes("sbin/mount.mergerfs") && links.includes("sbin/mount.fuse.mergerfs"));
     for (const link of links) {
       const { stdout } = await run([`${prefix}/${link}`, "--help"]);
       assert.ok(stdout.includes(`Usage: ${link.split("/").at(-1)} `), `${link} said: ${stdout}`);
+      const page = await sh('cat "$(man -M share/man -w "${1##*/}")"', { cwd: prefix, args: [link] });
+      assert.ok(page.replaceAll("\\-", "-").includes(link.split("/").at(-1)!), `${link} is not in its man page`);
     }
   });
 

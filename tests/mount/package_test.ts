@@ -42,10 +42,28 @@ describe("the Debian package", () => {
       "lrwxrwxrwx ./usr/lib/systemd/system-generators/mergerfs-generator -> ../../../bin/mergerfs",
       "-rw-r--r-- ./usr/lib/systemd/system/mergerfs@.service",
       "-rw-r--r-- ./usr/share/doc/mergerfs-deno/copyright",
+      "-rw-r--r-- ./usr/share/doc/mergerfs-deno/changelog.gz",
       "-rw-r--r-- ./usr/share/man/man1/mergerfs.1.gz",
+      "lrwxrwxrwx ./usr/share/man/man8/mount.mergerfs.8.gz -> ../man1/mergerfs.1.gz",
       "-rw-r--r-- ./usr/share/zsh/vendor-completions/_mergerfs",
     ];
     assert.deepEqual(expected.filter((entry) => !entries.includes(entry)), []);
+  });
+
+  it("passes lintian", async () => {
+    // The check of spelling in executables gives only hints, and takes longer than all the others.
+    const lintian = 'lintian --allow-root --no-cfg --fail-on error,warning -X binaries/spelling "$1"';
+    // A release is compressed. This package is not, to save time.
+    const uncompressed = "uses-no-compression-for-control-tarball,uses-no-compression-for-data-tarball";
+    await sh(`${lintian} --suppress-tags ${uncompressed}`, { args, seconds: 150 });
+  });
+
+  it("has the licence of each part of the executable", async () => {
+    const text = await sh('dpkg-deb --fsys-tarfile "$1" | tar -xO ./usr/share/doc/mergerfs-deno/copyright', { args });
+    const holders = ["the mergerfs-deno authors", "the Deno authors", "the V8 project authors", "Unicode, Inc."];
+    const parts = ["minimist 1.", "smol-toml 1.", "Squirrel Chat", "tokio", "rustls"];
+    assert.deepEqual([...holders, ...parts].filter((words) => !text.includes(words)), []);
+    assert.doesNotMatch(text, /fast-check/);
   });
 
   it("installs, mounts every line of the sample fstab once however often asked, and is removed", () =>

@@ -36,6 +36,11 @@ export function contents(prefix: string): Item[] {
     }
     return name.startsWith("mount.") ? linkIn(helpers, name, executable) : linkIn(`${prefix}/bin`, name, "mergerfs");
   };
+  // The one page describes every name. Those that only the system runs belong in section 8.
+  const manLink = (name: string): Item =>
+    name === generator.name || name.startsWith("mount.")
+      ? linkIn(`${prefix}/share/man/man8`, `${name}.8`, "../man1/mergerfs.1")
+      : linkIn(`${prefix}/share/man/man1`, `${name}.1`, "mergerfs.1");
   const text = (path: string, body: string, comment = "#"): Item => (
     { kind: "text", path: `${prefix}/${path}`, text: `${body}${comment} ${SIGNATURE}\n` }
   );
@@ -43,6 +48,7 @@ export function contents(prefix: string): Item[] {
     { kind: "executable", path: executable },
     ...[...programs().keys()].map(link),
     text("share/man/man1/mergerfs.1", manPage(), '.\\"'),
+    ...[...programs().keys()].map(manLink),
     text("share/bash-completion/completions/mergerfs", completions("bash")),
     text("share/zsh/site-functions/_mergerfs", completions("zsh")),
     text("share/fish/vendor_completions.d/mergerfs.fish", completions("fish")),
