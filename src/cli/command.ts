@@ -28,7 +28,15 @@ export interface Command {
    * Takes the arguments after the name (`parseFlags` reads them), and gives the exit status. `--help` never gets here.
    * A `UsageError` that it throws ends the program with status 2, and any other error with its message and status 1.
    */
-  run(args: string[]): number | Promise<number>;
+  run(args: string[], catalog: Catalog): number | Promise<number>;
+}
+
+/** Every command. One that describes the others, as `install` does in the man page, is handed this when it runs. */
+export interface Catalog {
+  /** The subcommands, in the order of the help. */
+  readonly commands: readonly Command[];
+  /** What the executable is when it is called by another name. The name also works as the first argument. */
+  readonly programs: ReadonlyMap<string, Command>;
 }
 
 /** The command line is wrong, as opposed to the work having failed. */

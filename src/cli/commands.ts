@@ -2,7 +2,7 @@
 
 import { branch } from "./branch.ts";
 import { checkConfig } from "./check_config.ts";
-import type { Command } from "./command.ts";
+import type { Catalog, Command } from "./command.ts";
 import { generator } from "./generator.ts";
 import { get } from "./get.ts";
 import { install, uninstall } from "./install.ts";
@@ -21,12 +21,8 @@ import { tier } from "./tools/tier.ts";
 import { why } from "./tools/why.ts";
 import { upgrade } from "./upgrade.ts";
 
-/**
- * The subcommands, in the order of the help. This is a function because `install` is in the list and also writes the
- * man page from it: a constant would depend on which of the two modules loads first.
- */
-export function commands(): readonly Command[] {
-  return [
+export const CATALOG: Catalog = {
+  commands: [
     status,
     why,
     get,
@@ -44,15 +40,11 @@ export function commands(): readonly Command[] {
     upgrade,
     install,
     uninstall,
-  ];
-}
-
-/** What the executable is when it is called by another name. The name also works as the first argument. */
-export function programs(): ReadonlyMap<string, Command> {
-  return new Map([
+  ],
+  programs: new Map([
     ["mount.mergerfs", mountHelper],
     ["mount.fuse.mergerfs", mountHelper],
     [generator.name, generator],
     ...legacyPrograms().map((program): [string, Command] => [program.name, program]),
-  ]);
-}
+  ]),
+};

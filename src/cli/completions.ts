@@ -1,8 +1,7 @@
 /** Completion scripts. Each completes commands, their flags, and the options after `-o`; anything else is a path. */
 
 import { optionsOfKind } from "../config/table.ts";
-import type { Command, Flag } from "./command.ts";
-import { commands } from "./commands.ts";
+import type { Catalog, Command, Flag } from "./command.ts";
 import { mount } from "./mount.ts";
 import { HELP_FLAG } from "./wording.ts";
 
@@ -35,30 +34,30 @@ function flagWords(command: Command): string {
  * Sets `offer` to the words that fit, from `command`, `previous`, `word` and `position`; empty means paths. bash and
  * zsh read it alike.
  */
-function chooseOffer(): string {
-  const choices = commands().flatMap((command) =>
+function chooseOffer(commands: readonly Command[]): string {
+  const choices = commands.flatMap((command) =>
     command.flags.flatMap(({ name, choices }) =>
       choices ? [`    ${command.name}:*:--${name}:*) offer='${choices.join(" ")}' ;;`] : []
     )
   );
-  const actions = commands().filter((command) => actionWords(command).length > 0)
+  const actions = commands.filter((command) => actionWords(command).length > 0)
     .map((command) => `    ${command.name}:2:*) offer='${actionWords(command).join(" ")}' ;;`);
   return [
     '  case "$command:$position:$previous:$word" in',
     `    *:*:-o:* | *:*:--options:*) offer='${optionWords(false).join(" ")}' ;;`,
     ...choices,
-    ...commands().map((command) => `    ${command.name}:*:*:-*) offer='${flagWords(command)}' ;;`),
+    ...commands.map((command) => `    ${command.name}:*:*:-*) offer='${flagWords(command)}' ;;`),
     `    *:*:*:-*) offer='${flagWords(mount)}' ;;`,
     ...actions,
     "    get:2:* | set:2:* | *:1:*:*/*) ;;",
     `    get:3:*) offer='${keyWords().join(" ")}' ;;`,
     `    set:*) offer='${optionWords(true).join(" ")}' ;;`,
-    `    *:1:*) offer='${commands().map(({ name }) => name).join(" ")}' ;;`,
+    `    *:1:*) offer='${commands.map(({ name }) => name).join(" ")}' ;;`,
     "  esac",
   ].join("\n");
 }
 
-function bash(): string {
+function bash(commands: readonly Command[]): string {
   return `# bash completion for mergerfs
 _mergerfs() {
   # bash splits words at "=" and ":", so they are taken from the line itself.
@@ -68,7 +67,7 @@ _mergerfs() {
   [[ $line == *' ' ]] && parts+=('')
   local position=$((\${#parts[@]} - 1))
   local command=\${parts[1]} previous=\${parts[position - 1]} word=\${parts[position]}
-${chooseOffer()}
+${chooseOffer(commands)}
   local last=\${word##*,}
   local kept=\${word%"$last"}
   # Only what follows the last "=" or ":" is replaced.
@@ -89,12 +88,12 @@ complete -o default -F _mergerfs mergerfs
 `;
 }
 
-function zsh(): string {
+function zsh(commands: readonly Command[]): string {
   return `#compdef mergerfs
 _mergerfs() {
   local offer='' position=$((CURRENT - 1))
   local command=$words[2] previous=$words[CURRENT-1] word=$words[CURRENT]
-${chooseOffer()}
+${chooseOffer(commands)}
   local -a all=(\${=offer})
   if [[ $offer != *=* ]]; then
     compadd -a all || _files
@@ -125,15 +124,15 @@ function fishFlag(condition: string, { name, short, value, choices, help }: Flag
     `-d ${fishQuote(help)}`;
 }
 
-function fish(): string {
-  const names = commands().map(({ name }) => name).join(" ");
+function fish(commands: readonly Command[]): string {
+  const names = commands.map(({ name }) => name).join(" ");
   const at = (name: string, test: string) =>
     fishQuote(`__fish_seen_subcommand_from ${name}; and test (count (commandline -opc)) ${test}`);
   return [
     "# fish completion for mergerfs",
     `function __mergerfs_options\n    printf '%s\\n' ${optionWords(false).join(" ")}\nend`,
     ...flagsOf(mount).map((flag) => fishFlag(`not __fish_seen_subcommand_from ${names}`, flag)),
-    ...commands().flatMap((command) => [
+    ...commands.flatMap((command) => [
       `complete -c mergerfs -n __fish_use_subcommand -a ${command.name} -d ${fishQuote(command.summary)}`,
       ...flagsOf(command).map((flag) => fishFlag(`__fish_seen_subcommand_from ${command.name}`, flag)),
       ...actionWords(command).map((word) => `complete -c mergerfs -n ${at(command.name, "-eq 2")} -f -a ${word}`),
@@ -145,6 +144,6 @@ function fish(): string {
 }
 
 /** The completion script for a shell. */
-export function completions(shell: "bash" | "zsh" | "fish"): string {
-  return { bash, zsh, fish }[shell]();
+export function completions(shell: "bash" | "zsh" | "fish", { commands }: Catalog): string {
+  return { bash, zsh, fish }[shell](commands);
 }

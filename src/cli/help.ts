@@ -2,8 +2,7 @@
 
 import { POLICY_NAMES } from "../config/settings.ts";
 import { OPTION_GROUPS, optionsOfKind } from "../config/table.ts";
-import type { Command } from "./command.ts";
-import { commands } from "./commands.ts";
+import type { Catalog, Command } from "./command.ts";
 import { mount } from "./mount.ts";
 import { entries, flagSynopsis, HELP_FLAG, OPTION_RULES, optionSynopsis } from "./wording.ts";
 
@@ -42,7 +41,7 @@ export function commandHelp(command: Command, title: string): string {
 }
 
 /** The help of `mergerfs` itself: mounting, the commands and the options. */
-export function mainHelp(): string {
+export function mainHelp({ commands }: Catalog): string {
   const groups = OPTION_GROUPS.filter(({ kind }) => kind === "current").map(({ title, options }) =>
     table(
       title,
@@ -55,7 +54,7 @@ export function mainHelp(): string {
   return [
     `Usage: mergerfs ${mount.usage}\n       mergerfs COMMAND [--help] ...`,
     ...introduction(mount),
-    table("Commands", commands().map(({ name, summary }) => [name, summary])),
+    table("Commands", commands.map(({ name, summary }) => [name, summary])),
     ...OPTION_RULES.map((paragraph) => wrap(paragraph)),
     ...groups,
     wrap(`Policies: ${POLICY_NAMES.join(", ")}.`),

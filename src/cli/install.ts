@@ -1,7 +1,7 @@
 /** `mergerfs install` and `mergerfs uninstall`. */
 
 import { quote } from "../config/error.ts";
-import { type Command, type Flag, UsageError } from "./command.ts";
+import { type Catalog, type Command, type Flag, UsageError } from "./command.ts";
 import { type Arguments, expectOperands, parseFlags } from "./flags.ts";
 import { contents, isSystemPrefix, type Item, MOUNT_HELPER_DIRECTORY } from "./install/contents.ts";
 import { owners, place } from "./install/files.ts";
@@ -23,10 +23,10 @@ function directoryFlag(parsed: Arguments, name: string): string | undefined {
   return parts.filter((part) => part !== "" && part !== ".").map((part) => `/${part}`).join("");
 }
 
-function plan(parsed: Arguments): { prefix: string; items: Item[] } {
+function plan(parsed: Arguments, catalog: Catalog): { prefix: string; items: Item[] } {
   expectOperands(parsed.operands, [], 0);
   const [prefix = DEFAULT_PREFIX, root = ""] = [directoryFlag(parsed, "prefix"), directoryFlag(parsed, "destdir")];
-  return { prefix, items: contents(prefix).map((item) => ({ ...item, path: root + item.path })) };
+  return { prefix, items: contents(prefix, catalog).map((item) => ({ ...item, path: root + item.path })) };
 }
 
 function change(verb: "write" | "remove", path: string, action: () => void): void {
@@ -34,7 +34,7 @@ function change(verb: "write" | "remove", path: string, action: () => void): voi
     action();
   } catch (error) {
     const reason = error instanceof Error ? error.message.split(" (os error")[0] : error;
-    const remedy = error instanceof Deno.errors.PermissionDenied ? "run this as root" : "put that right";
+    const remedy = error instanceof Deno.errors.PermissionDenied ? "run this with sudo" : "put that right";
     throw new Error(`cannot ${verb} ${quote(path)}: ${reason}; ${remedy}, or choose another --prefix`);
   }
   console.log("%s", `${verb === "write" ? "installed" : "removed"} ${path}`);
@@ -43,7 +43,7 @@ function change(verb: "write" | "remove", path: string, action: () => void): voi
 /** `mergerfs install [--prefix DIR] [--force]` */
 export const install: Command = {
   name: "install",
-  summary: "Install this executable, with its other names, man page, completions and systemd units.",
+  summary: "Install this executable, its man pages and its systemd units.",
   usage: "[--prefix DIR] [--destdir DIR] [--force]",
   description: [
     `With the prefix /usr or /usr/local, the mount helpers go in ${MOUNT_HELPER_DIRECTORY}, where mount(8) looks for ` +
@@ -51,9 +51,9 @@ export const install: Command = {
     "An earlier version of this program is replaced. Mounted pools go on running the old one until `mergerfs upgrade`.",
   ],
   flags: [...PLACE_FLAGS, { name: "force", help: "Overwrite the files of another mergerfs." }],
-  async run(args: string[]): Promise<number> {
+  async run(args: string[], catalog: Catalog): Promise<number> {
     const parsed = parseFlags(install.flags, args);
-    const { prefix, items } = plan(parsed);
+    const { prefix, items } = plan(parsed, catalog);
     if (import.meta.url.endsWith(".ts")) {
       throw new Error("this is the source, not an executable: run scripts/task build, then dist/mergerfs install");
     }
@@ -79,8 +79,8 @@ export const uninstall: Command = {
   usage: "[--prefix DIR] [--destdir DIR]",
   description: ["Configuration, mounted pools and the files of another mergerfs are left alone."],
   flags: PLACE_FLAGS,
-  async run(args: string[]): Promise<number> {
-    const { prefix, items } = plan(parseFlags(uninstall.flags, args));
+  async run(args: string[], catalog: Catalog): Promise<number> {
+    const { prefix, items } = plan(parseFlags(uninstall.flags, args), catalog);
     const found = await owners(items);
     if (!found.includes("us")) {
       throw new Error(

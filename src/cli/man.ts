@@ -4,8 +4,7 @@ import type { Option } from "../config/option.ts";
 import { POLICY_NAMES } from "../config/settings.ts";
 import { OPTION_GROUPS, optionsOfKind } from "../config/table.ts";
 import { COMPATIBLE_VERSION, VERSION } from "../config/version.ts";
-import type { Command } from "./command.ts";
-import { commands, programs } from "./commands.ts";
+import type { Catalog, Command } from "./command.ts";
 import { mount } from "./mount.ts";
 import {
   entries,
@@ -70,10 +69,10 @@ function optionSections(): string[] {
 }
 
 /** Another name for a subcommand gets one line; a program of its own gets a section under its first name. */
-function programSections(): string[] {
-  return [...Map.groupBy(programs(), ([, command]) => command)].flatMap(([command, named]) => {
+function programSections({ commands, programs }: Catalog): string[] {
+  return [...Map.groupBy(programs, ([, command]) => command)].flatMap(([command, named]) => {
     const [first, ...others] = named.map(([name]) => name);
-    const own = commands().includes(command)
+    const own = commands.includes(command)
       ? [`.SS "${roff(first)}"`, roff(`The same as \`mergerfs ${command.name}\`.`)]
       : commandSection(first, command);
     return others.length === 0 ? own : [...own, ".PP", roff(`It is also called ${code(others)}`)];
@@ -81,7 +80,8 @@ function programSections(): string[] {
 }
 
 /** The page's roff source. */
-export function manPage(): string {
+export function manPage(catalog: Catalog): string {
+  const { commands } = catalog;
   return [
     `.TH MERGERFS 1 "" "mergerfs\\-deno ${VERSION}" "User Commands"`,
     ".nh",
@@ -90,7 +90,7 @@ export function manPage(): string {
     "mergerfs \\- mount several directories as one",
     ".SH SYNOPSIS",
     roff(`\`mergerfs\` ${mount.usage}`),
-    ...commands().flatMap(({ name, usage }) => [".br", roff(`\`mergerfs ${name}\` ${usage}`)]),
+    ...commands.flatMap(({ name, usage }) => [".br", roff(`\`mergerfs ${name}\` ${usage}`)]),
     ".SH DESCRIPTION",
     ...paragraphs([
       "`mergerfs` pools directories, called branches, into one tree. Each file lies whole on one branch, and " +
@@ -104,9 +104,9 @@ export function manPage(): string {
       "A first argument that names a command means that command, unless the line has `-o` and two paths, which " +
         "makes it a mount. Write `./get` for a branch of that name.",
     ),
-    ...commands().flatMap((command) => commandSection(`mergerfs ${command.name}`, command)),
+    ...commands.flatMap((command) => commandSection(`mergerfs ${command.name}`, command)),
     '.SH "OTHER NAMES"',
-    ...programSections(),
+    ...programSections(catalog),
     ".SH OPTIONS",
     ...optionSections(),
     ".SH FILES",

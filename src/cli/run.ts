@@ -2,12 +2,14 @@
 
 import { nearest } from "../config/suggest.ts";
 import { type Command, USAGE_STATUS, UsageError } from "./command.ts";
-import { commands, programs } from "./commands.ts";
+import { CATALOG } from "./commands.ts";
 import { parseFlags } from "./flags.ts";
 import { commandHelp, mainHelp } from "./help.ts";
 import { complain, inform } from "./messages.ts";
 import { mount } from "./mount.ts";
 import { OPTIONS_FLAG } from "./mount_line.ts";
+
+const { commands, programs } = CATALOG;
 
 interface Invocation {
   command: Command;
@@ -28,10 +30,10 @@ function isMountLine(args: readonly string[]): boolean {
 }
 
 function choose(program: string, args: readonly string[]): Invocation {
-  const called = programs().get(program);
+  const called = programs.get(program);
   if (called) return { command: called, title: program, args: [...args] };
   const [first, ...rest] = args;
-  const command = commands().find(({ name }) => name === first) ?? programs().get(first);
+  const command = commands.find(({ name }) => name === first) ?? programs.get(first);
   const takesOptions = command?.flags.some(({ short }) => short === OPTIONS_FLAG.short);
   if (command && (takesOptions || !isMountLine(args))) return { command, title: `mergerfs ${first}`, args: rest };
   return { command: mount, title: "mergerfs", args: [...args] };
@@ -44,18 +46,18 @@ function asksForHelp(args: readonly string[]): boolean {
 
 /** Runs a command line and gives the exit status. `program` is the name that the executable was called by. */
 export async function runCli(program: string, commandLine: readonly string[]): Promise<number> {
-  const isHelp = commandLine[0] === "help" && !programs().has(program) && !isMountLine(commandLine);
+  const isHelp = commandLine[0] === "help" && !programs.has(program) && !isMountLine(commandLine);
   const { command, title, args } = choose(program, isHelp ? commandLine.slice(1) : commandLine);
   if (isHelp || asksForHelp(args)) {
-    console.log("%s", command === mount ? mainHelp() : commandHelp(command, title));
+    console.log("%s", command === mount ? mainHelp(CATALOG) : commandHelp(command, title));
     return 0;
   }
   try {
-    return await command.run(args);
+    return await command.run(args, CATALOG);
   } catch (error) {
     complain(error);
     // A mistyped command is taken for a branch, and fails as one.
-    const meant = command === mount ? nearest(args[0] ?? "", commands().map(({ name }) => name)) : undefined;
+    const meant = command === mount ? nearest(args[0] ?? "", commands.map(({ name }) => name)) : undefined;
     if (meant && /^\w[\w-]*$/.test(args[0]) && meant !== args[0]) inform(`did you mean "mergerfs ${meant}"?`);
     if (!(error instanceof UsageError)) return 1;
     console.error("%s", `Usage: ${title} ${command.usage}\nTry "${title} --help" for more.`);

@@ -96,7 +96,7 @@ describe("install", () => {
   it("tells an ordinary user who cannot write there what to do", async () => {
     const { code, stderr } = await mergerfs(["install", "--prefix", scratchDirectory()], { user: { uid: 1500 } });
     assert.equal(code, 1);
-    assert.match(stderr, /cannot write .*as root.*--prefix/);
+    assert.match(stderr, /cannot write .*with sudo.*--prefix/);
   });
 
   it("refuses an empty prefix, as from an unset variable", async () => {

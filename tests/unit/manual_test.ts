@@ -3,19 +3,19 @@
 import assert from "node:assert/strict";
 import { describe, it } from "@std/testing/bdd";
 import { OPTIONS_PAGE, optionsPage } from "../../scripts/docs.ts";
-import { commands } from "../../src/cli/commands.ts";
+import { CATALOG } from "../../src/cli/commands.ts";
 import { completions } from "../../src/cli/completions.ts";
 import { mainHelp } from "../../src/cli/help.ts";
 import { manPage } from "../../src/cli/man.ts";
 import { optionsOfKind } from "../../src/config/table.ts";
 import { run, sh } from "../support/programs.ts";
 
-const names = () => [...optionsOfKind("current", "kernel"), ...commands()].map(({ name }) => name);
+const names = () => [...optionsOfKind("current", "kernel"), ...CATALOG.commands].map(({ name }) => name);
 
 /** What bash would offer at the end of a line. */
 async function offered(line: string): Promise<string[]> {
   const script = 'eval "$(cat)"; COMP_LINE=$1 COMP_POINT=${#1}; _mergerfs; echo "${COMPREPLY[*]}"';
-  return (await sh(script, { stdin: completions("bash"), args: [line] })).split(" ").filter(Boolean);
+  return (await sh(script, { stdin: completions("bash", CATALOG), args: [line] })).split(" ").filter(Boolean);
 }
 
 describe("the manual", () => {
@@ -24,12 +24,14 @@ describe("the manual", () => {
   });
 
   it("names every option and command in --help", () => {
-    const help = mainHelp();
+    const help = mainHelp(CATALOG);
     assert.deepEqual(names().filter((name) => !help.includes(name)), []);
   });
 
   it("has a man page that renders without a warning, and names them too", async () => {
-    const { code, stdout, stderr } = await run(["groff", "-man", "-ww", "-Tascii", "-P-cbou"], { stdin: manPage() });
+    const { code, stdout, stderr } = await run(["groff", "-man", "-ww", "-Tascii", "-P-cbou"], {
+      stdin: manPage(CATALOG),
+    });
     assert.deepEqual([code, stderr], [0, ""]);
     assert.deepEqual([...names(), "mount.fuse.mergerfs", "direct_io"].filter((name) => !stdout.includes(name)), []);
   });

@@ -1,6 +1,6 @@
 /** What an installation consists of. */
 
-import { programs } from "../commands.ts";
+import type { Catalog } from "../command.ts";
 import { completions } from "../completions.ts";
 import { generator } from "../generator.ts";
 import { manPage } from "../man.ts";
@@ -24,7 +24,7 @@ export function isSystemPrefix(prefix: string): boolean {
 }
 
 /** The files for an absolute prefix with no trailing slash, the executable first. */
-export function contents(prefix: string): Item[] {
+export function contents(prefix: string, catalog: Catalog): Item[] {
   const executable = `${prefix}/bin/mergerfs`;
   const helpers = isSystemPrefix(prefix) ? MOUNT_HELPER_DIRECTORY : `${prefix}/sbin`;
   const linkIn = (directory: string, name: string, target: string): Item => (
@@ -46,12 +46,12 @@ export function contents(prefix: string): Item[] {
   );
   return [
     { kind: "executable", path: executable },
-    ...[...programs().keys()].map(link),
-    text("share/man/man1/mergerfs.1", manPage(), '.\\"'),
-    ...[...programs().keys()].map(manLink),
-    text("share/bash-completion/completions/mergerfs", completions("bash")),
-    text("share/zsh/site-functions/_mergerfs", completions("zsh")),
-    text("share/fish/vendor_completions.d/mergerfs.fish", completions("fish")),
+    ...[...catalog.programs.keys()].map(link),
+    text("share/man/man1/mergerfs.1", manPage(catalog), '.\\"'),
+    ...[...catalog.programs.keys()].map(manLink),
+    text("share/bash-completion/completions/mergerfs", completions("bash", catalog)),
+    text("share/zsh/site-functions/_mergerfs", completions("zsh", catalog)),
+    text("share/fish/vendor_completions.d/mergerfs.fish", completions("fish", catalog)),
     ...Object.entries(systemdUnits(executable)).map(([name, unit]) => text(`lib/systemd/system/${name}`, unit)),
   ];
 }

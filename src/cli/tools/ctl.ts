@@ -1,7 +1,7 @@
 import { quote } from "../../config/error.ts";
 import { branch } from "../branch.ts";
 import { branchesOf } from "../change.ts";
-import { type Command, UsageError } from "../command.ts";
+import { type Catalog, type Command, UsageError } from "../command.ts";
 import { ControlFile, findPool } from "../control_file.ts";
 import { expectOperands, parseFlags } from "../flags.ts";
 import { get } from "../get.ts";
@@ -25,7 +25,7 @@ export const ctl: Command = {
   summary: "Show or change a mounted pool, as `mergerfs get`, `set` and `branch` do.",
   usage: "[-m POOL] info | list options|values | get KEY... | set KEY VALUE | add|remove path BRANCH...",
   flags: [{ name: "mount", short: "m", value: "POOL", help: "The pool. It may be left out if there is only one." }],
-  async run(args: string[]): Promise<number> {
+  async run(args: string[], catalog: Catalog): Promise<number> {
     const { operands, value } = parseFlags(ctl.flags, args);
     const [action = "info", ...rest] = operands;
     const pools = value("mount") === undefined ? mountpoints() : [findPool(value("mount")!)];
@@ -40,18 +40,18 @@ export const ctl: Command = {
       case "add":
       case "remove":
         if (rest[0] !== "path") throw new UsageError(`write: ${action} path BRANCH`);
-        return branch.run([action, "--", pool, ...rest.slice(1)]);
+        return branch.run([action, "--", pool, ...rest.slice(1)], catalog);
       case "list":
-        if (rest[0] !== "options") return get.run([pool]);
+        if (rest[0] !== "options") return get.run([pool], catalog);
         print(...new ControlFile(pool).keys());
         return 0;
       case "get":
         expectOperands(rest, ["KEY"], Infinity);
-        for (const key of rest) await get.run(["--", pool, key]);
+        for (const key of rest) await get.run(["--", pool, key], catalog);
         return 0;
       case "set":
         expectOperands(rest, ["KEY", "VALUE"], 2);
-        return set.run(["--", pool, rest.join("=")]);
+        return set.run(["--", pool, rest.join("=")], catalog);
       default:
         throw new UsageError(`${quote(action)} is none of info, list, get, set, add and remove`);
     }

@@ -110,7 +110,6 @@ function withoutTruthValues(args: readonly string[]): string[] {
   return result;
 }
 
-/** Made when they are asked for, since every worker of the daemon loads this module. */
 export function legacyPrograms(): Command[] {
   const fsck = olderFsck();
   return [
