@@ -20,6 +20,7 @@ import { status } from "./tools/status.ts";
 import { tier } from "./tools/tier.ts";
 import { why } from "./tools/why.ts";
 import { upgrade } from "./upgrade.ts";
+import { version } from "./version.ts";
 
 export const CATALOG: Catalog = {
   commands: [
@@ -40,6 +41,7 @@ export const CATALOG: Catalog = {
     upgrade,
     install,
     uninstall,
+    version,
   ],
   programs: new Map([
     ["mount.mergerfs", mountHelper],

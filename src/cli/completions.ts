@@ -2,6 +2,7 @@
 
 import { optionsOfKind } from "../config/table.ts";
 import type { Catalog, Command, Flag } from "./command.ts";
+import { HELP_TOPICS } from "./help.ts";
 import { mount } from "./mount.ts";
 import { HELP_FLAG } from "./wording.ts";
 
@@ -35,6 +36,7 @@ function flagWords(command: Command): string {
  * zsh read it alike.
  */
 function chooseOffer(commands: readonly Command[]): string {
+  const names = commands.map(({ name }) => name);
   const choices = commands.flatMap((command) =>
     command.flags.flatMap(({ name, choices }) =>
       choices ? [`    ${command.name}:*:--${name}:*) offer='${choices.join(" ")}' ;;`] : []
@@ -52,7 +54,8 @@ function chooseOffer(commands: readonly Command[]): string {
     "    get:2:* | set:2:* | *:1:*:*/*) ;;",
     `    get:3:*) offer='${keyWords().join(" ")}' ;;`,
     `    set:*) offer='${optionWords(true).join(" ")}' ;;`,
-    `    *:1:*) offer='${commands.map(({ name }) => name).join(" ")}' ;;`,
+    `    help:2:*) offer='${[...names, ...HELP_TOPICS.keys()].join(" ")}' ;;`,
+    `    *:1:*) offer='${names.join(" ")} help' ;;`,
     "  esac",
   ].join("\n");
 }

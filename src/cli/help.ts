@@ -1,47 +1,72 @@
-/** The text of `--help`. */
+/** The text of `--help` and of `mergerfs help`. */
 
-import { POLICY_NAMES } from "../config/settings.ts";
+import { findOption } from "../config/lookup.ts";
+import { CATEGORIES } from "../config/settings.ts";
 import { OPTION_GROUPS, optionsOfKind } from "../config/table.ts";
 import type { Catalog, Command } from "./command.ts";
 import { mount } from "./mount.ts";
+import { CATEGORY_MEANINGS, POLICY_MEANINGS, POLICY_RULES } from "./policy_wording.ts";
+import { fold, USUAL_COLUMNS } from "./terminal.ts";
 import { entries, flagSynopsis, HELP_FLAG, OPTION_RULES, optionSynopsis } from "./wording.ts";
 
-const WIDTH = 100;
-const SECOND_COLUMN = 32;
+/** A term that is wider gets a line of its own. */
+const WIDEST_TERM = 26;
 
-function wrap(text: string, indent: number = 0): string {
-  const lines: string[] = [];
-  for (const word of text.replaceAll("`", "").split(" ")) {
-    const last = lines.at(-1);
-    if (last !== undefined && indent + last.length + word.length < WIDTH) lines[lines.length - 1] += ` ${word}`;
-    else lines.push(word);
-  }
-  return lines.join(`\n${" ".repeat(indent)}`);
+const EXAMPLES: readonly string[] = [
+  "sudo mergerfs '/mnt/disk*' /mnt/pool    # pool every disk",
+  "mergerfs status                         # is all well?",
+  "mergerfs why /mnt/pool/tv/new.mkv       # where would this go?",
+  "sudo mergerfs branch add /mnt/disk4     # add a disk",
+  "sudo mergerfs drain /mnt/disk1 -e       # empty a disk",
+];
+
+function paragraph(text: string, lead: string = ""): string {
+  return fold(lead, text.replaceAll("`", ""), USUAL_COLUMNS).join("\n");
+}
+
+/** A list of choices has no space to break at. */
+function longTerm(term: string): string {
+  return paragraph(term.replaceAll("|", "| "), "  ").replaceAll("| ", "|");
 }
 
 function table(title: string, rows: readonly (readonly [string, string])[]): string {
-  const lines = rows.map(([term, meaning]) => {
-    const left = `  ${term}  `;
-    const start = left.length > SECOND_COLUMN ? `  ${term}\n${" ".repeat(SECOND_COLUMN)}` : left.padEnd(SECOND_COLUMN);
-    return start + wrap(meaning, SECOND_COLUMN);
-  });
+  const width = Math.max(0, ...rows.map(([term]) => term.length).filter((length) => length <= WIDEST_TERM));
+  const lead = (term: string): string => `  ${term.padEnd(width)}  `;
+  const lines = rows.map(([term, meaning]) =>
+    term.length > width ? `${longTerm(term)}\n${paragraph(meaning, lead(""))}` : paragraph(meaning, lead(term))
+  );
   return [`${title}:`, ...lines].join("\n");
 }
 
 function introduction({ summary, description = [], flags }: Command): string[] {
   return [
-    ...[summary, ...description].map((paragraph) => wrap(paragraph)),
+    ...[summary, ...description].map((text) => paragraph(text)),
     table("Flags", [...flags, HELP_FLAG].map((flag) => [flagSynopsis(flag), flag.help])),
   ];
 }
 
-/** The help of one command. `title` is how it was called. */
-export function commandHelp(command: Command, title: string): string {
-  return [`Usage: ${title} ${command.usage}`, ...introduction(command)].join("\n\n");
+/** `title` is how the command was called. */
+export function usageLine({ usage }: Command, title: string): string {
+  return paragraph(usage, `Usage: ${title} `).trimEnd();
 }
 
-/** The help of `mergerfs` itself: mounting, the commands and the options. */
+/** The help of one command. */
+export function commandHelp(command: Command, title: string): string {
+  return [usageLine(command, title), ...introduction(command)].join("\n\n");
+}
+
+/** The help of `mergerfs` itself: mounting, and the commands. */
 export function mainHelp({ commands }: Catalog): string {
+  return [
+    `${usageLine(mount, "mergerfs")}\n       mergerfs COMMAND ...`,
+    ...introduction(mount),
+    table("Commands", commands.map(({ name, summary }) => [name, summary])),
+    ["Examples:", ...EXAMPLES].join("\n  "),
+    'For more, run "mergerfs help COMMAND", "mergerfs help options" or\n"mergerfs help policies".',
+  ].join("\n\n");
+}
+
+function optionsHelp(): string {
   const groups = OPTION_GROUPS.filter(({ kind }) => kind === "current").map(({ title, options }) =>
     table(
       title,
@@ -52,13 +77,29 @@ export function mainHelp({ commands }: Catalog): string {
     )
   );
   return [
-    `Usage: mergerfs ${mount.usage}\n       mergerfs COMMAND [--help] ...`,
-    ...introduction(mount),
-    table("Commands", commands.map(({ name, summary }) => [name, summary])),
-    ...OPTION_RULES.map((paragraph) => wrap(paragraph)),
+    ...OPTION_RULES.map((text) => paragraph(text)),
     ...groups,
-    wrap(`Policies: ${POLICY_NAMES.join(", ")}.`),
-    wrap(`Given to the kernel: ${optionsOfKind("kernel").map(({ name }) => name).join(", ")}.`),
-    'Older spellings work too; "man mergerfs" lists them.',
+    paragraph(`Given to the kernel: ${optionsOfKind("kernel").map(({ name }) => name).join(", ")}.`),
+    paragraph('"mergerfs help policies" says what each POLICY does, and "man mergerfs" lists the older spellings.'),
   ].join("\n\n");
 }
+
+function policiesHelp(): string {
+  const categories = (Object.keys(CATEGORY_MEANINGS) as (keyof typeof CATEGORIES)[]).map((name): [string, string] => [
+    name,
+    `${CATEGORY_MEANINGS[name]} Default: ${findOption(`category.${name}`)!.initial}. ` +
+    `Functions: ${CATEGORIES[name].join(", ")}.`,
+  ]);
+  return [
+    ...POLICY_RULES.map((text) => paragraph(text)),
+    table("Categories", categories),
+    table("Policies", Object.entries(POLICY_MEANINGS)),
+    paragraph('"mergerfs why PATH" shows what a mounted pool would choose, and why.'),
+  ].join("\n\n");
+}
+
+/** What `mergerfs help` explains besides the commands. */
+export const HELP_TOPICS: ReadonlyMap<string, () => string> = new Map([
+  ["options", optionsHelp],
+  ["policies", policiesHelp],
+]);

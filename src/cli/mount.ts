@@ -2,7 +2,7 @@ import type { Command } from "./command.ts";
 import { parseFlags } from "./flags.ts";
 import { OPTIONS_FLAG, optionsOf } from "./mount_line.ts";
 import { mountPool } from "./mount_pool.ts";
-import { COMPATIBLE_VERSION, VERSION } from "../config/version.ts";
+import { VERSION_LINE } from "./version.ts";
 
 /** What `mergerfs` does when its first argument names no command. */
 export const mount: Command = {
@@ -29,7 +29,7 @@ export const mount: Command = {
       args,
     );
     if (parsed.has("version") || parsed.has("v")) {
-      console.log(`mergerfs-deno ${VERSION} (compatible with mergerfs v${COMPATIBLE_VERSION})`);
+      console.log(VERSION_LINE);
       return 0;
     }
     const options = optionsOf(parsed);

@@ -1,10 +1,11 @@
 /** Choosing the command that a command line means, and turning how it ends into an exit status. */
 
-import { nearest } from "../config/suggest.ts";
+import { quote } from "../config/error.ts";
+import { nearest, suggestion } from "../config/suggest.ts";
 import { type Command, USAGE_STATUS, UsageError } from "./command.ts";
 import { CATALOG } from "./commands.ts";
 import { parseFlags } from "./flags.ts";
-import { commandHelp, mainHelp } from "./help.ts";
+import { commandHelp, HELP_TOPICS, mainHelp, usageLine } from "./help.ts";
 import { complain, inform } from "./messages.ts";
 import { mount } from "./mount.ts";
 import { OPTIONS_FLAG } from "./mount_line.ts";
@@ -44,10 +45,20 @@ function asksForHelp(args: readonly string[]): boolean {
   return args.slice(0, end < 0 ? undefined : end).some((arg) => arg === "--help" || arg === "-h");
 }
 
+/** `mergerfs help TOPIC`. A word that is no topic gets the main help, which lists them. */
+function explain(topic: string): number {
+  const text = HELP_TOPICS.get(topic)?.();
+  console.log("%s", text ?? mainHelp(CATALOG));
+  const known = [...HELP_TOPICS.keys(), ...commands.map(({ name }) => name)];
+  if (text === undefined) inform(`there is no help on ${quote(topic)}${suggestion(topic, known)}`);
+  return 0;
+}
+
 /** Runs a command line and gives the exit status. `program` is the name that the executable was called by. */
 export async function runCli(program: string, commandLine: readonly string[]): Promise<number> {
   const isHelp = commandLine[0] === "help" && !programs.has(program) && !isMountLine(commandLine);
   const { command, title, args } = choose(program, isHelp ? commandLine.slice(1) : commandLine);
+  if (isHelp && command === mount && /^[^-]/.test(args[0] ?? "") && args[0] !== "help") return explain(args[0]);
   if (isHelp || asksForHelp(args)) {
     console.log("%s", command === mount ? mainHelp(CATALOG) : commandHelp(command, title));
     return 0;
@@ -60,7 +71,7 @@ export async function runCli(program: string, commandLine: readonly string[]): P
     const meant = command === mount ? nearest(args[0] ?? "", commands.map(({ name }) => name)) : undefined;
     if (meant && /^\w[\w-]*$/.test(args[0]) && meant !== args[0]) inform(`did you mean "mergerfs ${meant}"?`);
     if (!(error instanceof UsageError)) return 1;
-    console.error("%s", `Usage: ${title} ${command.usage}\nTry "${title} --help" for more.`);
+    console.error("%s", `${usageLine(command, title)}\nTry "${title} --help" for more.`);
     return USAGE_STATUS;
   }
 }

@@ -6,7 +6,7 @@ import { expectOperands, parseFlags } from "./flags.ts";
 /** `mergerfs upgrade POOL` */
 export const upgrade: Command = {
   name: "upgrade",
-  summary: "Hand a mounted pool to this executable, without unmounting it.",
+  summary: "Hand a pool over to this executable, without unmounting it.",
   usage: "POOL",
   description: [
     "Run it with the new executable. Open files and settings carry over, and programs that use the pool see no " +

@@ -1,7 +1,11 @@
 import assert from "node:assert/strict";
 import { describe, it } from "@std/testing/bdd";
+import { CATALOG } from "../../src/cli/commands.ts";
+import { commandHelp } from "../../src/cli/help.ts";
+import { POLICY_NAMES } from "../../src/config/settings.ts";
 import {
   eventually,
+  EXECUTABLE,
   findMounts,
   mergerfs,
   mountFilesystem,
@@ -34,9 +38,34 @@ async function fails(args: string[], code: number, message: RegExp, options?: Ru
 describe("the command line", () => {
   it("shows the version and help", async () => {
     for (const flag of ["--version", "-V", "-v"]) assert.match((await succeeds([flag])).stdout, /^mergerfs.* v2\.42/);
-    assert.match((await succeeds(["--help"])).stdout, /^Usage: mergerfs .*check-config.*minfreespace=SIZE/s);
+    assert.match((await succeeds(["--help"])).stdout, /^Usage: mergerfs .*check-config.*Examples:/s);
+    assert.deepEqual(await succeeds(["version"]), await succeeds(["--version"]));
     assert.match((await succeeds(["get", "-h"])).stdout, /^Usage: mergerfs get POOL/);
     assert.match((await succeeds(["help", "set"])).stdout, /^Usage: mergerfs set POOL/);
+  });
+
+  it("has help that fits a screen, and topics for the rest", async () => {
+    const help = async (...args: string[]) => (await succeeds(args)).stdout;
+    const main = await help("--help");
+    assert.ok(main.split("\n").length <= 60, main);
+    const options = await help("help", "options");
+    assert.match(options, /minfreespace=SIZE +\S.*Default: 4G/s);
+    const policies = await help("help", "policies");
+    for (const name of POLICY_NAMES) assert.match(policies, new RegExp(`^  ${name} +\\w+.* \\w+`, "m"));
+    const ofCommands = [...CATALOG.commands, ...CATALOG.programs.values()].map((each) => commandHelp(each, each.name));
+    const lines = [main, options, policies, ...ofCommands].flatMap((text) => text.split("\n"));
+    assert.deepEqual(lines.filter((line) => line.length > 80), []);
+    assert.match((await succeeds(["help", "polices"])).stderr, /did you mean "policies"/);
+  });
+
+  it("fits an error to the terminal with whole words, and leaves it one line in a log", async () => {
+    const args = ["check-config", "-o", "category.create=mfss"];
+    const logged = (await mergerfs(args)).stderr.trimEnd();
+    const script = 'script -qec "stty cols 80; $*" /dev/null </dev/null || true';
+    const shown = (await sh(script, { args: [EXECUTABLE, ...args] })).trimEnd().split("\r\n");
+    assert.ok(logged.length > 80 && !logged.includes("\n"), logged);
+    assert.deepEqual(shown.filter((line) => line.length > 80), []);
+    assert.equal(shown.map((line) => line.trim()).join(" "), logged);
   });
 
   it("ends with status 2 when it is wrong", async () => {

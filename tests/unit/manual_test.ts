@@ -5,7 +5,7 @@ import { describe, it } from "@std/testing/bdd";
 import { OPTIONS_PAGE, optionsPage } from "../../scripts/docs.ts";
 import { CATALOG } from "../../src/cli/commands.ts";
 import { completions } from "../../src/cli/completions.ts";
-import { mainHelp } from "../../src/cli/help.ts";
+import { HELP_TOPICS, mainHelp } from "../../src/cli/help.ts";
 import { manPage } from "../../src/cli/man.ts";
 import { optionsOfKind } from "../../src/config/table.ts";
 import { run, sh } from "../support/programs.ts";
@@ -23,8 +23,8 @@ describe("the manual", () => {
     assert.equal(Deno.readTextFileSync(OPTIONS_PAGE), optionsPage());
   });
 
-  it("names every option and command in --help", () => {
-    const help = mainHelp(CATALOG);
+  it("names every option and command in the help", () => {
+    const help = mainHelp(CATALOG) + HELP_TOPICS.get("options")!();
     assert.deepEqual(names().filter((name) => !help.includes(name)), []);
   });
 
@@ -40,7 +40,8 @@ describe("the manual", () => {
 describe("completion in bash", () => {
   it("offers commands, their actions and their flags", async () => {
     assert.deepEqual(await offered("mergerfs check-"), ["check-config"]);
-    assert.deepEqual(await offered("mergerfs branch "), ["add", "remove"]);
+    assert.deepEqual(await offered("mergerfs branch r"), ["remove"]);
+    assert.deepEqual(await offered("mergerfs help p"), ["policies"]);
     assert.deepEqual(await offered("mergerfs branch add --f"), ["--first"]);
   });
 

@@ -22,7 +22,7 @@ export async function runDedup(request: Request, rules: Omit<Deduplication, "und
 /** `mergerfs dedup POOL` */
 export const dedup: Command = {
   name: "dedup",
-  summary: "Remove copies of a name that are identical to one on another branch.",
+  summary: "Remove copies that are identical to one on another branch.",
   usage: "[--keep WHICH] [-e] POOL",
   description: [
     "Copies are compared byte for byte. Where any two differ, all stay and the name is reported. The copy that is " +

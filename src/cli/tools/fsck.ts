@@ -99,7 +99,7 @@ export async function runFsck(
 /** `mergerfs fsck POOL` */
 export const fsck: Command = {
   name: "fsck",
-  summary: "Find copies of a name that disagree, and what interrupted moves have left.",
+  summary: "Find copies that disagree, and what interrupted moves left.",
   usage: "[--compare] [--fix WHICH] [-e] POOL",
   description: [
     "Reports copies that differ in type, owner, mode or size. `--execute` clears up after moves, and makes the " +

@@ -3,12 +3,12 @@ import { type Command, UsageError } from "../command.ts";
 import { findPool } from "../control_file.ts";
 import { expectOperands, parseFlags } from "../flags.ts";
 import { complain, inform } from "../messages.ts";
+import { fold, terminalWidth, widthOf } from "../terminal.ts";
 import { JSON_FLAG } from "./arguments.ts";
 import { mountpoints, poolAround } from "./connection.ts";
 import { type BranchState, ownSpace, type PoolState, type Sizes, stateOf, totalSpace } from "./pool_state.ts";
 import { prometheus } from "./prometheus.ts";
 import { refusalText } from "./refusals.ts";
-import { fold, terminalWidth, widthOf } from "./terminal.ts";
 import { bar, count, duration, json, paint, print, printable, size, table } from "./text.ts";
 import { troublesOf } from "./verdict.ts";
 
@@ -104,11 +104,11 @@ function describe(state: PoolState): string[] {
 /** `mergerfs status [POOL]` */
 export const status: Command = {
   name: "status",
-  summary: "Show the branches of a pool, or of every pool: their space, health and whether they take new files.",
+  summary: "Show whether a pool is healthy, and how full each branch is.",
   usage: "[--json | --prometheus] [POOL]",
   description: [
-    "It answers even while a branch hangs. The exit status is 1 if a branch is in trouble or none takes new files; " +
-    "with `--prometheus`, the metrics say so and the status is 0.",
+    "Without POOL it shows every pool. It answers even while a branch hangs. The exit status is 1 if a branch is in " +
+    "trouble or none takes new files; with `--prometheus`, the metrics say so and the status is 0.",
   ],
   flags: [JSON_FLAG, { name: "prometheus", help: "Print metrics, for the node exporter's text files." }],
   async run(args: string[]): Promise<number> {

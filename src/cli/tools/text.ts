@@ -1,9 +1,9 @@
 /** How names, sizes and times are written for people, and results sent to standard output. */
 import { encodeName } from "../../../ffi/bytes.ts";
 import { writeAll } from "../../../ffi/io.ts";
+import { terminalWidth, widthOf, wrap } from "../terminal.ts";
 
 const STDOUT = 1;
-const USUAL_COLUMNS = 80;
 const COLOURS = { bold: 1, dim: 2, red: 31, green: 32, yellow: 33 } as const;
 /** Controls, bytes that are not UTF-8, and what turns the direction of text. */
 const ODD = /[\\\p{Cc}\p{Cs}\u2028-\u202e\u2066-\u2069]/gu;
@@ -60,46 +60,20 @@ export function paint(colour: keyof typeof COLOURS, text: string): string {
   return plain ? text : `\x1b[${COLOURS[colour]}m${text}\x1b[0m`;
 }
 
-function width(text = ""): number {
-  // deno-lint-ignore no-control-regex
-  return [...text.replace(/\x1b\[\d+m/g, "")].length;
-}
-
 /** Lines up columns. Those whose numbers are in `right` are aligned to the right. */
 export function table(rows: readonly (readonly string[])[], right: readonly number[] = []): string[] {
   return rows.map((row) =>
     row.map((cell, column) => {
-      const padding = " ".repeat(Math.max(...rows.map((other) => width(other[column]))) - width(cell));
+      const padding = " ".repeat(Math.max(...rows.map((other) => widthOf(other[column]))) - widthOf(cell));
       return right.includes(column) ? padding + cell : cell + padding;
     }).join("  ").trimEnd()
   );
 }
 
-/** Breaks a line between words, and indents the rest. A command at its end stays whole, so that it can be pasted. */
-export function wrap(line: string, columns: number): string[] {
-  const indent = `${/^ */.exec(line)![0]}  `;
-  const lines = [""];
-  for (const word of line.match(/(?<=:) +mergerfs .*| *[^ ]+/g) ?? []) {
-    const last = lines.length - 1;
-    if (lines[last] === "" || width(lines[last] + word) <= columns) lines[last] += word;
-    else lines.push(indent + word.trimStart());
-  }
-  return lines;
-}
-
 /** Prints lines for people, fitted to the terminal. In a pipe or a log each stays one line. */
 export function say(...lines: readonly string[]): void {
-  if (!Deno.stdout.isTerminal()) return print(...lines);
-  const columns = terminalColumns();
+  const columns = terminalWidth();
   print(...lines.flatMap((line) => wrap(line, columns)));
-}
-
-function terminalColumns(): number {
-  try {
-    return Deno.consoleSize().columns || USUAL_COLUMNS;
-  } catch {
-    return USUAL_COLUMNS;
-  }
 }
 
 /** Writes lines at once. A reader that has gone away is no reason to stop work that is half done. */

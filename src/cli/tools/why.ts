@@ -195,7 +195,7 @@ function explainCrossing(newPath: string, mountpoint: string): Answer[] {
 /** `mergerfs why PATH [NEWPATH]` */
 export const why: Command = {
   name: "why",
-  summary: "Explain where a file is, where a new one would go, or whether a rename or link would work.",
+  summary: "Explain where a file is or would go, or why a rename fails.",
   usage: "[--for FUNCTION] [--json] PATH [NEWPATH]",
   description: [
     "For a PATH that exists, lists its copies. For one that does not, or a directory, runs the create policy and gives " +
