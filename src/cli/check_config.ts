@@ -8,7 +8,7 @@ import { loadConfiguration } from "../config/load.ts";
 import type { Command } from "./command.ts";
 import { parseFlags } from "./flags.ts";
 import { warn } from "./messages.ts";
-import { applyOperands, OPTIONS_FLAG, optionsOf } from "./mount_line.ts";
+import { applyOperands, OPTIONS_FLAG, optionsOf, warnOfSpaces } from "./mount_line.ts";
 import { examineMountPoint } from "./mount_point.ts";
 
 /** `mergerfs check-config [-o OPTIONS] [BRANCHES [MOUNTPOINT]]` */
@@ -28,6 +28,7 @@ export const checkConfig: Command = {
     const sources = [...parsed.operands];
     const mountpoint = sources.length > 1 ? sources.pop() : undefined;
     applyOperands(settings, sources, mountpoint);
+    warnOfSpaces(settings, parsed.operands);
 
     // What is missing is only a warning: a configuration is often written before its disks are there.
     if (settings.mountpoint !== "") {

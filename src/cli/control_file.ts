@@ -70,7 +70,9 @@ export class ControlFile {
         return new Error(`the daemon of ${pool} is gone: mount it again`);
       case EACCES:
       case EPERM:
-        return new Error(`permission denied on the control file of ${pool}: be root, or the user who mounted it`);
+        return new Error(
+          `permission denied on the control file of ${pool}: run this with sudo, or as the user who mounted it`,
+        );
       default:
         return new Error(`cannot use the control file of ${pool}: ${describeErrno(errno)}`);
     }

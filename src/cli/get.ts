@@ -2,12 +2,13 @@ import { unknownOption } from "../config/lookup.ts";
 import type { Command } from "./command.ts";
 import { bareKey, ControlFile, findPool } from "./control_file.ts";
 import { expectOperands, parseFlags } from "./flags.ts";
+import { isPoolOperand, onlyPool } from "./pool_operand.ts";
 
-/** `mergerfs get POOL [KEY]` */
+/** `mergerfs get [POOL] [KEY]` */
 export const get: Command = {
   name: "get",
   summary: "Show the settings of a mounted pool.",
-  usage: "POOL [KEY]",
+  usage: "[POOL] [KEY]",
   description: [
     "Prints one value, or every setting as `key=value` lines. KEY is an option in any of its spellings, `version` " +
     "or `pid`. POOL is the mount point, or any path in the pool.",
@@ -15,7 +16,8 @@ export const get: Command = {
   flags: [],
   run(args: string[]): number {
     const { operands } = parseFlags([], args);
-    expectOperands(operands, ["POOL"], 2);
+    expectOperands(operands, [], 2);
+    if (operands.length === 0 || (operands.length === 1 && !isPoolOperand(operands[0]))) operands.unshift(onlyPool());
     const control = new ControlFile(findPool(operands[0]));
     if (operands.length === 1) {
       console.log("%s", control.keys().map((key) => `${key}=${control.read(key) ?? ""}`).join("\n"));

@@ -6,6 +6,7 @@ import { OPTION_GROUPS, optionsOfKind } from "../config/table.ts";
 import type { Catalog, Command } from "./command.ts";
 import { mount } from "./mount.ts";
 import { CATEGORY_MEANINGS, POLICY_MEANINGS, POLICY_RULES } from "./policy_wording.ts";
+import { POOL_RULE } from "./pool_operand.ts";
 import { fold, USUAL_COLUMNS } from "./terminal.ts";
 import { entries, flagSynopsis, HELP_FLAG, OPTION_RULES, optionSynopsis } from "./wording.ts";
 
@@ -61,6 +62,7 @@ export function mainHelp({ commands }: Catalog): string {
     `${usageLine(mount, "mergerfs")}\n       mergerfs COMMAND ...`,
     ...introduction(mount),
     table("Commands", commands.map(({ name, summary }) => [name, summary])),
+    POOL_RULE,
     ["Examples:", ...EXAMPLES].join("\n  "),
     'For more, run "mergerfs help COMMAND", "mergerfs help options" or\n"mergerfs help policies".',
   ].join("\n\n");

@@ -3,6 +3,7 @@
 import { absolutePath } from "../branches/locate.ts";
 import { formatBranches, parseBranches } from "../config/branch_list.ts";
 import { quote } from "../config/error.ts";
+import { straySpaces } from "../config/advice.ts";
 import type { Assignment } from "../config/assignment.ts";
 import { parseOptionString } from "../config/option_string.ts";
 import type { Settings } from "../config/settings.ts";
@@ -35,6 +36,16 @@ export function restoreLabel(settings: Settings, spec: string): string {
   const name = spec.slice(spec.lastIndexOf("/") + 1);
   if (absolutePath(name) !== spec) warn(`${quote(spec)} is taken for a label, since the options give the branches`);
   return name;
+}
+
+/** Warns of a space in a branch list. Unquoted, it ends the argument, and the last branch becomes the mount point. */
+export function warnOfSpaces(settings: Settings, operands: readonly string[]): void {
+  straySpaces(settings).forEach(warn);
+  if (/(?<!\\):$/.test(operands.at(-2) ?? "")) {
+    warn(
+      `${quote(operands.at(-1)!)} is taken for the mount point: if it is a branch, take out the space after the colon`,
+    );
+  }
 }
 
 /** Puts the arguments in `settings`, over what the options said. `sources` may be empty, `mountpoint` undefined. */

@@ -14,7 +14,7 @@ import { branchesOf } from "./change.ts";
 import { UsageError } from "./command.ts";
 import { ControlFile } from "./control_file.ts";
 import { inform, warn } from "./messages.ts";
-import { applyOperands, restoreLabel } from "./mount_line.ts";
+import { applyOperands, restoreLabel, warnOfSpaces } from "./mount_line.ts";
 import { examineMountPoint } from "./mount_point.ts";
 import { remount, REMOUNT_ECHOES } from "./remount.ts";
 
@@ -86,6 +86,7 @@ export async function mountPool(request: MountRequest): Promise<number> {
 
   const { settings } = await loadConfiguration(options, sloppy ? warn : undefined);
   placeOperands(settings, helper ? [restoreLabel(settings, operands[0]), operands[1]] : operands);
+  warnOfSpaces(settings, operands);
   const { path: mountpoint, hasPool, problem } = examineMountPoint(settings.mountpoint);
   if (problem) throw new ConfigError(problem);
   settings.mountpoint = mountpoint;

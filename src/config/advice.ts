@@ -1,6 +1,7 @@
 /** Configurations that are valid, and probably not what was meant. */
 
 import { located } from "./assignment.ts";
+import { quote } from "./error.ts";
 import type { Applied, Configuration } from "./load.ts";
 import type { Settings } from "./settings.ts";
 
@@ -65,6 +66,14 @@ function overruled(applied: readonly Applied[]): string[] {
     const later = last.get(earlier.option)!;
     if (!earlier.option.read || later.value === earlier.value || later.place?.file !== earlier.place?.file) return [];
     return [located(earlier.place, `${written(earlier)} is undone by the later ${written(later)}: the last one wins`)];
+  });
+}
+
+/** A sentence for each branch, as it was written, that a space beside a colon has become part of. */
+export function straySpaces({ branches }: Settings): string[] {
+  return branches.flatMap(({ path }, index) => {
+    const side = /^\s/.test(path) && index > 0 ? "after" : /\s$/.test(path) && index < branches.length - 1 && "before";
+    return side ? `the space ${side} the colon is part of the branch ${quote(path)}: take it out of the list` : [];
   });
 }
 

@@ -48,8 +48,18 @@ function reasonOf(error: unknown): string {
   return (error instanceof Error ? error.message : String(error)).replace(/ \(os error \d+\).*/s, "");
 }
 
+/** Opening one waits for a writer. The pipe of `config=<(...)` has its writer, and no real path. */
+function isNamedPipe(path: string): boolean {
+  try {
+    return Deno.statSync(Deno.realPathSync(path)).isFifo === true;
+  } catch {
+    return false;
+  }
+}
+
 /** Reads and decodes a config file. Throws a `ConfigError`. */
 export function readTextFile(path: string): string {
+  if (isNamedPipe(path)) throw new ConfigError(`the config file ${quote(path)} is a FIFO: name a regular file`);
   const bytes = new Uint8Array(LARGEST_FILE + 1);
   let length = 0;
   try {

@@ -3,6 +3,7 @@ import { describe, it } from "@std/testing/bdd";
 import { CATALOG } from "../../src/cli/commands.ts";
 import { commandHelp } from "../../src/cli/help.ts";
 import { POLICY_NAMES } from "../../src/config/settings.ts";
+import { makeFaulty } from "../support/faulty_branch.ts";
 import {
   eventually,
   EXECUTABLE,
@@ -40,8 +41,8 @@ describe("the command line", () => {
     for (const flag of ["--version", "-V", "-v"]) assert.match((await succeeds([flag])).stdout, /^mergerfs.* v2\.42/);
     assert.match((await succeeds(["--help"])).stdout, /^Usage: mergerfs .*check-config.*Examples:/s);
     assert.deepEqual(await succeeds(["version"]), await succeeds(["--version"]));
-    assert.match((await succeeds(["get", "-h"])).stdout, /^Usage: mergerfs get POOL/);
-    assert.match((await succeeds(["help", "set"])).stdout, /^Usage: mergerfs set POOL/);
+    assert.match((await succeeds(["get", "-h"])).stdout, /^Usage: mergerfs get \[POOL\]/);
+    assert.match((await succeeds(["help", "set"])).stdout, /^Usage: mergerfs set \[POOL\]/);
   });
 
   it("has help that fits a screen, and topics for the rest", async () => {
@@ -247,7 +248,7 @@ describe("get and set", () => {
       await fails(set("pid=1"), 1, /can only be read/);
       await fails(set("branches=+relative"), 1, /is relative/);
       await fails(set("cache.files"), 2, /write KEY=VALUE/);
-      await fails(set("link-cow"), 1, /be root, or the user who mounted it/, { user: { uid: 1500 } });
+      await fails(set("link-cow"), 1, /with sudo, or as the user who mounted it/, { user: { uid: 1500 } });
       assert.equal(pool.get("minfreespace"), "0");
     }));
 
@@ -255,7 +256,82 @@ describe("get and set", () => {
     withPool({ options: "xattr=nosys" }, (pool) => fails(["get", pool.root], 1, /xattr=nosys/)));
 });
 
+describe("a command without POOL", () => {
+  it("takes the one pool, also beside a bind mount of it", () =>
+    withPool({ branches: [{ files: { f: "text" } }, {}] }, async (pool) => {
+      await pool.sh("mkdir ../bound ../extra ../minfreespace; mount -n --bind . ../bound");
+      await succeeds(["set", "minfreespace=1K", "category.create=ff"]);
+      await succeeds(["set", "link-cow"]);
+      await succeeds(["set", `branches=+${pool.directory}/extra`]);
+      assert.deepEqual([pool.get("link-cow"), pool.get("srcmounts")], [
+        "true",
+        `${list(pool)}:${pool.directory}/extra`,
+      ]);
+      for (const cwd of [pool.directory, pool.root]) {
+        assert.equal((await succeeds(["get", "minfreespace"], { cwd })).stdout, "1024\n");
+      }
+      assert.deepEqual(await succeeds(["get"]), await succeeds(["get", "pool"], { cwd: pool.directory }));
+      await succeeds(["branch", "remove", `${pool.directory}/extra`]);
+      await succeeds(["branch", "add", `${pool.branch(1)}=NC`]);
+      assert.equal((await succeeds(["branch", "list"])).stdout, `${pool.branch(0)}=RW\n${pool.branch(1)}=NC\n`);
+      assert.match((await succeeds(["fsck"])).stdout, /Checked 1 name/);
+      const before = pool.pid;
+      const { stdout } = await succeeds(["upgrade"]);
+      assert.notEqual(pool.pid, before);
+      assert.match(stdout, new RegExp(`^Upgraded ${pool.root} from version \\d\\S+ to \\d.* process ${pool.pid} `));
+    }));
+
+  it("never takes the pool, or a mistyped one, for a branch", () =>
+    withPool({ branches: 2 }, async (pool) => {
+      await fails(["branch", "add", pool.root], 2, /BRANCH is missing/);
+      await fails(["branch", "add", `${pool.root}l`, pool.branch(0)], 1, /not in a mergerfs pool/);
+      await fails(["set", "poool", "minfreespace=1K"], 1, /not in a mergerfs pool/);
+      await fails(["dedup", "-e", ""], 2, /POOL is empty/);
+      await fails(["mergerfs.mktrash"], 2, /DIRECTORY is missing/);
+      assert.equal(pool.get("srcmounts"), list(pool));
+    }));
+
+  it("is refused when there are two", () =>
+    withPool({ branches: 1 }, (one) =>
+      withPool({ branches: 1 }, async (other) => {
+        const message = new RegExp(`POOL is missing, and several are mounted: ${one.root}, ${other.root}`);
+        for (const args of [["get"], ["set", "link-cow"], ["branch", "list"], ["balance", "-e"], ["upgrade"]]) {
+          await fails(args, 2, message);
+        }
+      })));
+});
+
 describe("branch", () => {
+  it("says how much data leaves with a branch, and how to keep it", () =>
+    withPool({ branches: [{}, { files: { "d/a": "x".repeat(3072), b: "x".repeat(1024) } }, {}] }, async (pool) => {
+      Deno.linkSync(pool.branch(1, "b"), pool.branch(1, "c"));
+      const remove = async (...args: string[]) => (await succeeds(["branch", "remove", pool.root, ...args])).stdout;
+      assert.match(
+        await remove("-n", pool.branch(1)),
+        /^Would remove \S+branch1, and with it 4\.0K in 3 files.*drain/s,
+      );
+      assert.equal(pool.get("srcmounts"), list(pool));
+      assert.equal(await remove(pool.branch(2)), `Removed ${pool.branch(2)}, which holds no file.\n`);
+      const text = await remove(pool.branch(1));
+      assert.match(text, /^Removed \S+branch1, and with it 4\.0K in 3 files/);
+      assert.equal(pool.get("srcmounts"), pool.branch(0));
+      for (const [, command] of text.matchAll(/: mergerfs (.*)/g)) await succeeds(command.split(" "));
+      assert.deepEqual([pool.where("d/a"), pool.where("c")], [[0], [0]]);
+    }));
+
+  it("removes a branch that hangs", () =>
+    withBranches({ branches: 2 }, async (pool) => {
+      const disk = await makeFaulty(pool.branch(1));
+      await pool.mount();
+      disk.hang();
+      try {
+        assert.match((await succeeds(["branch", "remove", pool.branch(1)])).stdout, /cannot be counted \(no answer\)/);
+        assert.equal(pool.get("srcmounts"), pool.branch(0));
+      } finally {
+        disk.recover();
+      }
+    }));
+
   it("adds, changes and removes a branch", () =>
     withPool({ branches: 1, options: "cache.entry=0" }, async (pool) => {
       const extra = `${pool.directory}/new, disk`;
@@ -284,6 +360,24 @@ describe("branch", () => {
 });
 
 describe("check-config", () => {
+  it("refuses a FIFO at once, and reads a pipe that has a writer", async () => {
+    const cwd = scratchDirectory();
+    await sh("mkfifo fifo; ln -s fifo link", { cwd });
+    for (const name of ["fifo", "link"]) await fails(["check-config", "-o", `config=${name}`], 1, /is a FIFO/, { cwd });
+    const piped = await sh('"$1" check-config -o config=<(echo minfreespace=7G)', { args: [EXECUTABLE] });
+    assert.match(piped, /^minfreespace=7G$/m);
+  });
+
+  it("points out a space beside a colon, quoted or not", () =>
+    withBranches({ branches: 2 }, async (pool) => {
+      const [a, b] = pool.branches;
+      const warnings = async (...args: string[]) => (await mergerfs(["check-config", ...args])).stderr;
+      assert.match(await warnings(`${a}: ${b}`), /space after the colon is part of the branch " \//);
+      assert.match(await warnings("-o", `branches=${a} :${b}`), /space before the colon/);
+      assert.match(await warnings(`${a}:`, b), /branch1" is taken for the mount point.*space after the colon/);
+      assert.doesNotMatch(await warnings(`${a}:${b}`, pool.root), /colon/);
+    }));
+
   it("prints the same for a key=value file and its TOML twin", async () => {
     const cwd = scratchDirectory();
     writeTree(cwd, { "disk1/": "", "ssd/": "", "media/": "" });

@@ -6,6 +6,7 @@ import { SIZE_SYNTAX, sizeOf } from "../../config/size.ts";
 import type { Criteria } from "../../tools/selection.ts";
 import { type Flag, UsageError } from "../command.ts";
 import { type Arguments, expectOperands } from "../flags.ts";
+import { onlyPool } from "../pool_operand.ts";
 
 export const EXECUTE: Flag = { name: "execute", short: "e", help: "Do it. Without this, only the plan is printed." };
 export const DRY_RUN: Flag = { name: "dry-run", short: "n", help: "Only print the plan, even with `--execute`." };
@@ -35,12 +36,14 @@ export function exact(argument: string): string {
   return commandLine().find((raw) => new TextDecoder().decode(encodeName(raw)) === argument) ?? argument;
 }
 
+/** `operands` has the names of those that the command takes. POOL may be left out, and DIRECTORY may not. */
 export function requestOf(parsed: Arguments, operands: readonly string[] = ["POOL"]): Request {
-  expectOperands(parsed.operands, operands, operands.length);
-  const empty = parsed.operands.indexOf("");
+  const given = parsed.operands.length === 0 && operands[0] === "POOL" ? [onlyPool()] : parsed.operands;
+  expectOperands(given, operands, operands.length);
+  const empty = given.indexOf("");
   if (empty >= 0) throw new UsageError(`${operands[empty]} is empty: name a directory`);
   return {
-    path: parsed.operands[0],
+    path: given[0],
     criteria: {
       include: [parsed.values("include").map(exact), parsed.values("include-path").map(exact)],
       exclude: [...parsed.values("exclude"), ...parsed.values("exclude-path")].map(exact),

@@ -39,7 +39,7 @@ export async function runBalance(parsed: Arguments, request: Request, names: rea
 export const balance: Command = {
   name: "balance",
   summary: "Move files until the branches are about equally full.",
-  usage: "[--range PERCENT] [-e] POOL",
+  usage: "[--range PERCENT] [-e] [POOL]",
   description: [
     "Files go from the fullest branch to the emptiest. An NC branch only gives, and an RO branch is left out. " +
     "POOL may be a directory in the pool, and then only its files move.",

@@ -6,23 +6,17 @@ import type { Branch } from "../../branches/branch.ts";
 import { absolutePath, isWithin, locate } from "../../branches/locate.ts";
 import { quote } from "../../config/error.ts";
 import type { Settings } from "../../config/settings.ts";
-import { mountedPools } from "../../daemon/mount_table.ts";
 import { type PoolReport, SETTINGS_KEY, STATUS_KEY, SWITCH_KEY } from "../../fuse/report.ts";
 import type { Switcher } from "../../tools/jobs.ts";
 import { Pool, standAlone } from "../../union/pool.ts";
 import { UsageError } from "../command.ts";
 import { ControlFile, findPool } from "../control_file.ts";
 import { warn } from "../messages.ts";
+import { poolAround } from "../pool_operand.ts";
 
-export function mountpoints(): string[] {
-  return [...new Set(mountedPools().map(({ mountpoint }) => mountpoint))];
-}
-
-/** The pool that a path is in, found without asking any pool a question. */
-export function poolAround(path: string): string | undefined {
-  const pools = mountpoints();
-  const { real } = locate(absolutePath(path), ...pools);
-  return pools.filter((pool) => isWithin(real, pool)).sort((a, b) => b.length - a.length)[0];
+/** Whether this program serves the pool, in any version, and not the original mergerfs. */
+export function isOurs(control: ControlFile): boolean {
+  return control.read(STATUS_KEY) !== undefined;
 }
 
 /** What a pool's daemon says of itself. */

@@ -5,8 +5,8 @@ import { type Catalog, type Command, UsageError } from "../command.ts";
 import { ControlFile, findPool } from "../control_file.ts";
 import { expectOperands, parseFlags } from "../flags.ts";
 import { get } from "../get.ts";
+import { mountpoints } from "../pool_operand.ts";
 import { set } from "../set.ts";
-import { mountpoints } from "./connection.ts";
 import { print, printable } from "./text.ts";
 
 function info(control: ControlFile): string[] {

@@ -23,7 +23,7 @@ export async function runDedup(request: Request, rules: Omit<Deduplication, "und
 export const dedup: Command = {
   name: "dedup",
   summary: "Remove copies that are identical to one on another branch.",
-  usage: "[--keep WHICH] [-e] POOL",
+  usage: "[--keep WHICH] [-e] [POOL]",
   description: [
     "Copies are compared byte for byte. Where any two differ, all stay and the name is reported. The copy that is " +
     "shown stays unless the others have its owner, mode and attributes. POOL may be a directory in the pool.",

@@ -100,7 +100,7 @@ export async function runFsck(
 export const fsck: Command = {
   name: "fsck",
   summary: "Find copies that disagree, and what interrupted moves left.",
-  usage: "[--compare] [--fix WHICH] [-e] POOL",
+  usage: "[--compare] [--fix WHICH] [-e] [POOL]",
   description: [
     "Reports copies that differ in type, owner, mode or size. `--execute` clears up after moves, and makes the " +
     "repairs that `--fix` plans. Copies with different contents are never changed. POOL may be a directory in the pool.",

@@ -5,10 +5,10 @@ import type { Sighting } from "../../tools/walk.ts";
 import type { Command, Flag } from "../command.ts";
 import { type Arguments, parseFlags } from "../flags.ts";
 import { warn } from "../messages.ts";
+import { poolAround } from "../pool_operand.ts";
 import { DRY_RUN, EXCLUDE, EXECUTE, INCLUDE, requestOf, VERBOSE, WORK_FLAGS } from "./arguments.ts";
 import { runBalance } from "./balance.ts";
 import { chooser } from "./choosing.ts";
-import { poolAround } from "./connection.ts";
 import { LIMITS, runConsolidate } from "./consolidate.ts";
 import { ctl } from "./ctl.ts";
 import { runDedup } from "./dedup.ts";
@@ -148,7 +148,12 @@ export function legacyPrograms(): Command[] {
       ...DUP_FLAGS,
     ], (parsed) => runDup(parsed, parsed.value("dup") ?? "newest")),
     fsck,
-    program("mergerfs.mktrash", "`mergerfs mktrash --execute`.", [USER], (parsed) => runMktrash(parsed, true)),
+    program(
+      "mergerfs.mktrash",
+      "`mergerfs mktrash --execute`.",
+      [USER],
+      (parsed) => runMktrash(parsed, { ...requestOf(parsed, ["DIRECTORY"]), execute: true }),
+    ),
     newerFsck(fsck),
   ];
 }

@@ -4,7 +4,7 @@ import { Territory } from "../../tools/territory.ts";
 import { makeTrash, type Owner } from "../../tools/trash.ts";
 import { type Command, type Flag, UsageError } from "../command.ts";
 import { type Arguments, parseFlags } from "../flags.ts";
-import { DRY_RUN, EXECUTE, requestOf } from "./arguments.ts";
+import { DRY_RUN, EXECUTE, type Request, requestOf } from "./arguments.ts";
 import { Connection } from "./connection.ts";
 import { failureText, passedOverLine } from "./scope.ts";
 import { printable, say } from "./text.ts";
@@ -23,10 +23,10 @@ function ownerOf(written: string): Owner {
   return { uid: Number(uid), gid: Number(gid) };
 }
 
-export function runMktrash(parsed: Arguments, execute: boolean): number {
+export function runMktrash(parsed: Arguments, { path, execute }: Request): number {
   const caller = `${Deno.env.get("SUDO_UID") ?? Deno.uid()}:${Deno.env.get("SUDO_GID") ?? Deno.gid()}`;
   const owners = (parsed.has("user") ? parsed.values("user") : [caller]).map(ownerOf);
-  const { pool } = Connection.toTree(requestOf(parsed).path, execute).connection;
+  const { pool } = Connection.toTree(path, execute).connection;
   let [made, failed] = [0, 0];
   const territory = new Territory(pool);
   for (const branch of pool.branches.filter((branch) => branch.isWritable() || branch.isAbsent())) {
@@ -37,8 +37,8 @@ export function runMktrash(parsed: Arguments, execute: boolean): number {
     }
     makeTrash(pool, branch, owners, execute, (name, status) => {
       const why = status === -EPERM ? "its owner or mode is wrong for a trash; move it away" : failureText(status);
-      const path = printable(branch.path + name);
-      say(status === 0 ? `${execute ? "made" : "make"} ${path}` : `left ${path}: ${why}`);
+      const place = printable(branch.path + name);
+      say(status === 0 ? `${execute ? "made" : "make"} ${place}` : `left ${place}: ${why}`);
       if (status === 0) made++;
       else failed++;
     });
@@ -52,11 +52,11 @@ export function runMktrash(parsed: Arguments, execute: boolean): number {
 export const mktrash: Command = {
   name: "mktrash",
   summary: "Make the desktop's trash directories on every branch.",
-  usage: "[--user UID[:GID]] [-e] POOL",
+  usage: "[--user UID[:GID]] [-e] [POOL]",
   description: ["With `.Trash` on every branch, moving a file to the trash is a rename under any policy."],
   flags: [USER, DRY_RUN, EXECUTE],
   run(args: string[]): number {
     const parsed = parseFlags(mktrash.flags, args);
-    return runMktrash(parsed, requestOf(parsed).execute);
+    return runMktrash(parsed, requestOf(parsed));
   },
 };

@@ -11,7 +11,7 @@ import { percent, printable, say } from "./text.ts";
 export const tier: Command = {
   name: "tier",
   summary: "Move the files used longest ago off a fast branch.",
-  usage: "--from BRANCH [--older-than AGE] [--below PERCENT] [--to BRANCH] [-e] POOL",
+  usage: "--from BRANCH [--older-than AGE] [--below PERCENT] [--to BRANCH] [-e] [POOL]",
   description: [
     "A file was last used when it was last read or written. With both limits, every old file goes, and then as many " +
     "more as it takes. A file that is in use stays. `mergerfs-tier@.timer` runs this every night.",

@@ -11,9 +11,10 @@ import type { Pool } from "../../union/pool.ts";
 import type { Command } from "../command.ts";
 import { findPool } from "../control_file.ts";
 import { expectOperands, parseFlags } from "../flags.ts";
+import { poolAround } from "../pool_operand.ts";
 import { exact, JSON_FLAG } from "./arguments.ts";
 import { copyLines, modeOf, timeOf, typeOf } from "./choosing.ts";
-import { Connection, poolAround } from "./connection.ts";
+import { Connection } from "./connection.ts";
 import { refusalText } from "./refusals.ts";
 import { json, paint, percent, print, printable, say, shellWord, size, table } from "./text.ts";
 
