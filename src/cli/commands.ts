@@ -3,6 +3,7 @@
 import { branch } from "./branch.ts";
 import { checkConfig } from "./check_config.ts";
 import type { Catalog, Command } from "./command.ts";
+import { collectInfo, doctor } from "./doctor.ts";
 import { generator } from "./generator.ts";
 import { get } from "./get.ts";
 import { install, uninstall } from "./install.ts";
@@ -25,6 +26,7 @@ import { version } from "./version.ts";
 export const CATALOG: Catalog = {
   commands: [
     status,
+    doctor,
     why,
     get,
     set,
@@ -47,6 +49,7 @@ export const CATALOG: Catalog = {
     ["mount.mergerfs", mountHelper],
     ["mount.fuse.mergerfs", mountHelper],
     [generator.name, generator],
+    [collectInfo.name, collectInfo],
     ...legacyPrograms().map((program): [string, Command] => [program.name, program]),
   ]),
 };

@@ -365,7 +365,7 @@ describe("check-config", () => {
     await sh("mkfifo fifo; ln -s fifo link", { cwd });
     for (const name of ["fifo", "link"]) await fails(["check-config", "-o", `config=${name}`], 1, /is a FIFO/, { cwd });
     const piped = await sh('"$1" check-config -o config=<(echo minfreespace=7G)', { args: [EXECUTABLE] });
-    assert.match(piped, /^minfreespace=7G$/m);
+    assert.match(piped, /^minfreespace=7516192768$/m);
   });
 
   it("points out a space beside a colon, quoted or not", () =>

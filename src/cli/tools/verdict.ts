@@ -1,6 +1,6 @@
 /** What is wrong with a pool, and what to do about it. */
 import type { BranchState, PoolState } from "./pool_state.ts";
-import { printable, shellWord } from "./text.ts";
+import { printable, shellWord, size } from "./text.ts";
 
 export interface Trouble {
   readonly cause: string;
@@ -45,8 +45,15 @@ export function troublesOf({ branches, mountpoint }: PoolState): Trouble[] {
   if (branches.some(({ takesNewFiles }) => takesNewFiles) || branches.every(({ mode }) => mode !== "RW")) {
     return troubles;
   }
+  const short = branches.filter(({ space }) => space?.refusal === "under minfreespace")
+    .sort((a, b) => b.space!.available - a.space!.available)[0];
+  const detail = short
+    ? ` ${printable(short.path)} has ${size(short.space!.available)} free, which is under minfreespace=${
+      size(short.minFreeSpace)
+    }.`
+    : "";
   return [...troubles, {
-    cause: "No branch takes new files.",
+    cause: `No branch takes new files.${detail}`,
     action: `Free some space, add a disk or lower minfreespace. For each branch's reason: mergerfs why ${
       shellWord(mountpoint)
     }`,
