@@ -21,10 +21,13 @@ export function widthOf(text = ""): number {
   return [...text.replace(/\x1b\[\d+m/g, "")].length;
 }
 
-/** Breaks a line between words, and indents the rest. A command at its end stays whole, so that it can be pasted. */
+/**
+ * Breaks a line between words, and indents the rest. A command at its end stays whole, so that it can be pasted, and so
+ * does a short quotation, whose spaces may be the point.
+ */
 export function wrap(line: string, columns: number, indent: string = `${/^ */.exec(line)![0]}  `): string[] {
   const lines = [""];
-  for (const word of line.match(/(?<=:) +(?:sudo )?mergerfs .*| *[^ ]+/g) ?? []) {
+  for (const word of line.match(/(?<=:) +(?:sudo )?mergerfs .*| *"[^"]{0,60}"[^ ]*| *[^ ]+/g) ?? []) {
     const last = lines.length - 1;
     if (lines[last] === "" || widthOf(lines[last] + word) <= columns) lines[last] += word;
     else lines.push(indent + word.trimStart());

@@ -373,6 +373,8 @@ describe("check-config", () => {
       const [a, b] = pool.branches;
       const warnings = async (...args: string[]) => (await mergerfs(["check-config", ...args])).stderr;
       assert.match(await warnings(`${a}: ${b}`), /space after the colon is part of the branch " \//);
+      const narrow = await mergerfs(["check-config", "/a: /b"], { env: { COLUMNS: "68" } });
+      assert.ok(narrow.stderr.includes('" /b"'), narrow.stderr);
       assert.match(await warnings("-o", `branches=${a} :${b}`), /space before the colon/);
       assert.match(await warnings(`${a}:`, b), /branch1" is taken for the mount point.*space after the colon/);
       assert.doesNotMatch(await warnings(`${a}:${b}`, pool.root), /colon/);
