@@ -1,5 +1,6 @@
 /** Flags of the file system calls, by the kernel's names. */
 import { NATIVE } from "./architecture.ts";
+import type { Fd } from "./descriptor.ts";
 
 export const O_RDONLY = 0;
 export const O_WRONLY = 1;
@@ -20,7 +21,7 @@ export const O_SYNC = 0o4010000;
 export const O_PATH = 0o10000000;
 export const O_TMPFILE: number = 0o20000000 | O_DIRECTORY;
 
-export const AT_FDCWD = -100;
+export const AT_FDCWD = -100 as Fd;
 export const AT_SYMLINK_NOFOLLOW = 0x100;
 export const AT_REMOVEDIR = 0x200;
 export const AT_EACCESS = 0x200;

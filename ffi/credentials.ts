@@ -2,7 +2,7 @@
 import { NATIVE } from "./architecture.ts";
 import { allocate } from "./bytes.ts";
 import { S_IRWXU } from "./constants.ts";
-import type { Status } from "./errno.ts";
+import { failed, type Status } from "./errno.ts";
 import { checked, errno, libc } from "./libc.ts";
 
 export const PR_SET_SECUREBITS = 28;
@@ -67,7 +67,7 @@ export class ThreadIdentity {
   restrict(uid: number, gid: number, groups: readonly number[]): Status {
     const list = new Uint8Array(Uint32Array.from(groups).buffer);
     const status = checked(libc.setgroups(BigInt(NATIVE.SYS_setgroups), BigInt(groups.length), list), errno[0]);
-    if (status < 0) return status;
+    if (failed(status)) return status;
     this.become(uid, gid);
     return this.#setPower(false);
   }

@@ -1,9 +1,20 @@
 /** Linux's error numbers. Everywhere in the project a failure is the negative of one of these. */
+import type { Branded } from "./brand.ts";
 
-/** 0 for success, or a negative errno. */
-export type Status = number;
 /** A negative errno. */
-export type Failure = number;
+export type Failure = Branded<"failure">;
+
+export type Status = 0 | Failure;
+
+/** The one test for failure, whatever else a result can be. */
+export function failed(result: unknown): result is Failure {
+  return typeof result === "number" && result < 0;
+}
+
+/** A result of which only the success matters. */
+export function statusOf(result: unknown): Status {
+  return failed(result) ? result : 0;
+}
 
 export const EPERM = 1;
 export const ENOENT = 2;
@@ -41,4 +52,41 @@ export const ETIMEDOUT = 110;
 export const ESTALE = 116;
 export const EDQUOT = 122;
 
-export { describeErrno } from "./libc.ts";
+/** The failure for each of these. */
+export const Errno = {
+  EPERM: -EPERM as Failure,
+  ENOENT: -ENOENT as Failure,
+  EINTR: -EINTR as Failure,
+  EIO: -EIO as Failure,
+  ENXIO: -ENXIO as Failure,
+  EBADF: -EBADF as Failure,
+  EAGAIN: -EAGAIN as Failure,
+  ENOMEM: -ENOMEM as Failure,
+  EACCES: -EACCES as Failure,
+  EBUSY: -EBUSY as Failure,
+  EEXIST: -EEXIST as Failure,
+  EXDEV: -EXDEV as Failure,
+  ENODEV: -ENODEV as Failure,
+  ENOTDIR: -ENOTDIR as Failure,
+  EISDIR: -EISDIR as Failure,
+  EINVAL: -EINVAL as Failure,
+  ENFILE: -ENFILE as Failure,
+  EMFILE: -EMFILE as Failure,
+  ENOTTY: -ENOTTY as Failure,
+  ENOSPC: -ENOSPC as Failure,
+  EROFS: -EROFS as Failure,
+  EMLINK: -EMLINK as Failure,
+  ERANGE: -ERANGE as Failure,
+  ENAMETOOLONG: -ENAMETOOLONG as Failure,
+  ENOSYS: -ENOSYS as Failure,
+  ENOTEMPTY: -ENOTEMPTY as Failure,
+  ELOOP: -ELOOP as Failure,
+  ENODATA: -ENODATA as Failure,
+  EOPNOTSUPP: -EOPNOTSUPP as Failure,
+  ECONNABORTED: -ECONNABORTED as Failure,
+  ECONNRESET: -ECONNRESET as Failure,
+  ENOTCONN: -ENOTCONN as Failure,
+  ETIMEDOUT: -ETIMEDOUT as Failure,
+  ESTALE: -ESTALE as Failure,
+  EDQUOT: -EDQUOT as Failure,
+} as const;

@@ -1,5 +1,6 @@
 /** Read leases, by which a filesystem says whether anybody has a file open for writing, or has tried to since. */
-import { EAGAIN } from "./errno.ts";
+import type { Fd } from "./descriptor.ts";
+import { Errno, failed } from "./errno.ts";
 import { fcntl } from "./files.ts";
 import { ignoreSignal } from "./process.ts";
 import { spaceOf } from "./stat.ts";
@@ -21,23 +22,23 @@ export type Lease = "held" | "refused" | "unknown";
  * Takes a lease on a regular file that is open for reading alone. A writable mapping counts as a writer. Whoever opens
  * the file for writing waits until `fd` is closed, so close it soon.
  */
-export function takeLease(fd: number): Lease {
+export function takeLease(fd: Fd): Lease {
   // The kernel tells the holder of a broken lease with a signal that would end the process.
   if (!ignoresBreaks) ignoreSignal(SIGIO);
   ignoresBreaks = true;
   const status = fcntl(fd, F_SETLEASE, F_RDLCK);
-  if (status !== -EAGAIN) return status < 0 ? "unknown" : "held";
+  if (status !== Errno.EAGAIN) return failed(status) ? "unknown" : "held";
   const space = spaceOf(fd);
-  return typeof space !== "number" && ASK_A_SERVER.includes(space.type) ? "unknown" : "refused";
+  return !failed(space) && ASK_A_SERVER.includes(space.type) ? "unknown" : "refused";
 }
 
 /** Whether somebody has begun to open or truncate the file since the lease was taken. */
-export function isLeaseBroken(fd: number): boolean {
+export function isLeaseBroken(fd: Fd): boolean {
   return fcntl(fd, F_GETLEASE) !== F_RDLCK;
 }
 
 /** Whether a file is known to be open for writing at this moment. `fd` is as for {@link takeLease}. */
-export function hasWriter(fd: number): boolean {
+export function hasWriter(fd: Fd): boolean {
   const lease = takeLease(fd);
   if (lease === "held") fcntl(fd, F_SETLEASE, F_UNLCK);
   return lease === "refused";

@@ -3,6 +3,7 @@
  *
  * A 64-bit argument must be passed as a bigint: a number makes V8 leave its fast call, which costs ten times as much.
  */
+import type { Failure } from "./errno.ts";
 import { lazyLibrary } from "./lazy_library.ts";
 
 const SYMBOLS = {
@@ -113,8 +114,8 @@ export const errno: Int32Array = new Int32Array(Deno.UnsafePointerView.getArrayB
  * The caller reads errno itself. On entering any function V8 may collect garbage or hand code to its compiler's thread,
  * and a contended lock there leaves EAGAIN in place of the real cause.
  */
-export function checked(result: number, cause: number): number {
-  return result < 0 ? -cause : result;
+export function checked<T extends number = number>(result: number, cause: number): T | Failure {
+  return (result < 0 ? -cause : result) as T | Failure;
 }
 
 /** The system's words for an errno of either sign. */

@@ -6,7 +6,8 @@
  */
 import { allocate, type Bytes, cString } from "./bytes.ts";
 import { O_RDWR } from "./constants.ts";
-import type { Status } from "./errno.ts";
+import type { Fd } from "./descriptor.ts";
+import { Errno, failed, type Failure, type Status } from "./errno.ts";
 import { close, open, redirect } from "./files.ts";
 import { addressOf, describeErrno } from "./libc.ts";
 import { stringVector } from "./process.ts";
@@ -96,12 +97,12 @@ function newSession(args: string[], operations: Bytes): Deno.PointerValue {
   return loadLibfuse().fuse_session_new(packed, operations, BigInt(OPS_SIZE), null);
 }
 
-/** Mounts through `fusermount3`, as an ordinary user must. Returns the device, or -1 after libfuse has said why not. */
-export function mountAsUser(mountpoint: string, options: string): number {
+/** Mounts through `fusermount3`, as an ordinary user must. Returns the device, or fails after libfuse has said why not. */
+export function mountAsUser(mountpoint: string, options: string): Fd | Failure {
   const libfuse = loadLibfuse();
   const session = newSession(["-o", options], allocate(OPS_SIZE));
-  if (session === null || libfuse.fuse_session_mount(session, cString(mountpoint)) !== 0) return -1;
-  return libfuse.fuse_session_fd(session);
+  if (session === null || libfuse.fuse_session_mount(session, cString(mountpoint)) !== 0) return Errno.EPERM;
+  return libfuse.fuse_session_fd(session) as Fd;
 }
 
 /** One thread's session on a mounted pool. Callbacks run on the thread that made them, so each worker has its own. */
@@ -120,7 +121,7 @@ export class FuseSession {
    * @param requests Where every later request will be.
    * @param callbacks Each must end in exactly one of the three replies.
    */
-  constructor(device: number, init: Bytes, requests: Bytes, callbacks: Record<Operation, () => void>) {
+  constructor(device: Fd, init: Bytes, requests: Bytes, callbacks: Record<Operation, () => void>) {
     const operations = allocate(OPS_SIZE);
     const slots = new BigUint64Array(operations.buffer);
     for (const [name, offset] of Object.entries(fuse_lowlevel_ops)) {
@@ -136,7 +137,7 @@ export class FuseSession {
 
     // A session serves nothing before it has seen INIT. Its own answer to that goes to /dev/null.
     const fd = open("/dev/null", O_RDWR);
-    if (fd < 0) throw new Error(`cannot open /dev/null: ${describeErrno(fd)}`);
+    if (failed(fd)) throw new Error(`cannot open /dev/null: ${describeErrno(fd)}`);
     if (this.#session === null || this.#libfuse.fuse_session_mount(this.#session, cString(`/dev/fd/${fd}`)) !== 0) {
       close(fd);
       throw new Error("libfuse refused to start a session; version 3.10 or later is needed");
@@ -161,11 +162,11 @@ export class FuseSession {
 
   /** Fails with ENOENT if the kernel no longer waits for the answer. */
   reply(body: Bytes, length: number): Status {
-    return this.#libfuse.fuse_reply_buf(this.#request, body, BigInt(length));
+    return this.#libfuse.fuse_reply_buf(this.#request, body, BigInt(length)) as Status;
   }
 
   replyFailure(failure: number): Status {
-    return this.#libfuse.fuse_reply_err(this.#request, -failure);
+    return this.#libfuse.fuse_reply_err(this.#request, -failure) as Status;
   }
 
   replyNothing(): void {

@@ -1,6 +1,8 @@
 /** Memory that threads and processes share, and waiting on it. */
 import { NATIVE } from "./architecture.ts";
 import { allocate, type Bytes, cString } from "./bytes.ts";
+import type { Fd } from "./descriptor.ts";
+import { failed, type Failure } from "./errno.ts";
 import { addressOf, checked, describeErrno, errno, libc } from "./libc.ts";
 
 export const MFD_CLOEXEC = 1;
@@ -23,16 +25,16 @@ const timeout = allocate(16);
 const timeoutFields = new BigInt64Array(timeout.buffer);
 
 /** A file in memory, of which only the pages that are touched cost anything. Returns its descriptor or a failure. */
-export function createMemoryFile(name: string, size: number): number {
-  const fd = checked(libc.memfd_create(cString(name), MFD_CLOEXEC), errno[0]);
-  if (fd < 0 || size === 0) return fd;
-  const status = checked(libc.ftruncate(fd, BigInt(size)), errno[0]);
-  if (status < 0) libc.close(fd);
-  return status < 0 ? status : fd;
+export function createMemoryFile(name: string, size: number): Fd | Failure {
+  const fd = checked<Fd>(libc.memfd_create(cString(name), MFD_CLOEXEC), errno[0]);
+  if (failed(fd) || size === 0) return fd;
+  const status = checked<0>(libc.ftruncate(fd, BigInt(size)), errno[0]);
+  if (failed(status)) libc.close(fd);
+  return failed(status) ? status : fd;
 }
 
 /** Maps part of a file until the process ends. */
-export function mapShared(fd: number, offset: number, length: number): ArrayBuffer {
+export function mapShared(fd: Fd, offset: number, length: number): ArrayBuffer {
   const start = libc.mmap(null, BigInt(length), PROT_READ | PROT_WRITE, MAP_SHARED | MAP_NORESERVE, fd, BigInt(offset));
   const failure = errno[0];
   if (BigInt(Deno.UnsafePointer.value(start)) === MAP_FAILED) {

@@ -1,6 +1,8 @@
 /** Changes to the mount table. An open /proc/self/mountinfo reports each once, to whoever polls it first. */
 import { allocate } from "./bytes.ts";
 import { O_RDONLY, SEEK_SET } from "./constants.ts";
+import type { Fd } from "./descriptor.ts";
+import { Errno, failed, type Failure } from "./errno.ts";
 import { open } from "./files.ts";
 import { readAll, seek } from "./io.ts";
 import { libc } from "./libc.ts";
@@ -10,7 +12,7 @@ const POLLPRI = 2;
 
 export class MountInfo {
   readonly #request = allocate(pollfd.sizeof);
-  #fd = -1;
+  #fd: Fd | Failure = Errno.EBADF;
 
   /** Whether something was mounted, unmounted or remounted since the last call. True if there is no telling. */
   hasChanged(): boolean {
@@ -26,10 +28,10 @@ export class MountInfo {
 
   /** The table's text, or null if it cannot be read. */
   read(): Uint8Array | null {
-    if (!this.open()) return null;
+    if (!this.open() || failed(this.#fd)) return null;
     seek(this.#fd, 0n, SEEK_SET);
     const bytes = readAll(this.#fd);
-    return typeof bytes === "number" ? null : bytes;
+    return failed(bytes) ? null : bytes;
   }
 
   /** Changes count from the first call that succeeds. */

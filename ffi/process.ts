@@ -1,9 +1,12 @@
 /** Starting, replacing and ending processes, with descriptors passed on, which `Deno.Command` cannot do. */
 import { NATIVE } from "./architecture.ts";
-import { allocate, type Bytes, cString } from "./bytes.ts";
-import { EINTR, type Failure } from "./errno.ts";
-import { readText } from "./io.ts";
-import { addressOf, checked, errno, libc } from "./libc.ts";
+import { allocate, type Bytes, cString, decodeName } from "./bytes.ts";
+import { O_DIRECTORY, O_RDONLY } from "./constants.ts";
+import type { Fd } from "./descriptor.ts";
+import { Errno, failed, type Failure } from "./errno.ts";
+import { close, open } from "./files.ts";
+import { dirent64, readEntries, readText } from "./io.ts";
+import { addressOf, checked, describeErrno, errno, libc } from "./libc.ts";
 
 export const SIGKILL = 9;
 export const SIGUSR1 = 10;
@@ -60,12 +63,12 @@ export function spawn(
 }
 
 /** Turns this process into the open executable. It returns only on failure. */
-export function replaceProcess(executable: number, args: string[], environment: Record<string, string>): Failure {
+export function replaceProcess(executable: Fd, args: string[], environment: Record<string, string>): Failure {
   return checked(libc.fexecve(executable, stringVector(args), environmentVector(environment)), errno[0]);
 }
 
 /** A descriptor that becomes readable once every thread of the process is gone. */
-export function watchProcess(pid: number): number {
+export function watchProcess(pid: number): Fd | Failure {
   return checked(libc.syscall(BigInt(NATIVE.SYS_pidfd_open), BigInt(pid), 0n, 0n), errno[0]);
 }
 
@@ -73,8 +76,8 @@ export function watchProcess(pid: number): number {
 export function reap(pid: number): string | null {
   const status = allocate(4);
   let result: number;
-  do result = checked(libc.waitpid(pid, status, 0), errno[0]); while (result === -EINTR);
-  if (result < 0) return null;
+  do result = checked(libc.waitpid(pid, status, 0), errno[0]); while (result === Errno.EINTR);
+  if (failed(result)) return null;
   return status[0] & 0x7f ? `signal ${status[0] & 0x7f}` : `status ${status[1]}`;
 }
 
@@ -129,4 +132,26 @@ export function raiseDescriptorLimit(wanted: number): void {
   if (libc.setrlimit(RLIMIT_NOFILE, rlimit) === 0) return;
   softAndHard.fill(hard);
   libc.setrlimit(RLIMIT_NOFILE, rlimit);
+}
+
+/** {@link watchProcess} for a process that this one has just started. */
+export function watchChild(pid: number): Fd {
+  const watch = watchProcess(pid);
+  if (failed(watch)) throw new Error(`cannot watch process ${pid}: ${describeErrno(watch)}`);
+  return watch;
+}
+
+/** The numbers of a process's descriptors. None if it is gone, or not ours to look at. */
+export function descriptorsOfProcess(pid: number | "self"): Fd[] {
+  const directory = open(`/proc/${pid}/fd`, O_RDONLY | O_DIRECTORY);
+  if (failed(directory)) return [];
+  const [records, found] = [allocate(4096), [] as Fd[]];
+  for (let length; (length = readEntries(directory, records)) > 0;) {
+    for (let at = 0; at < length; at += new DataView(records.buffer).getUint16(at + dirent64.d_reclen, true)) {
+      const name = decodeName(records.subarray(at + dirent64.d_name, records.indexOf(0, at + dirent64.d_name)));
+      if (!name.startsWith(".")) found.push(Number(name) as Fd);
+    }
+  }
+  close(directory);
+  return found;
 }

@@ -1,6 +1,7 @@
 /** Unix sockets that carry short texts and descriptors. */
 import { allocate, type Bytes, decodeName, encodeName } from "./bytes.ts";
-import { EINTR, type Failure, type Status } from "./errno.ts";
+import { type Fd, NO_FD } from "./descriptor.ts";
+import { Errno, failed, type Failure, type Status, statusOf } from "./errno.ts";
 import { close } from "./files.ts";
 import { addressOf, checked, describeErrno, errno, libc } from "./libc.ts";
 
@@ -66,56 +67,56 @@ function envelopeOf(text: string, withControl: boolean): Envelope {
 }
 
 /** Two connected sockets that keep messages apart. */
-export function socketPair(): [number, number] {
+export function socketPair(): [Fd, Fd] {
   const pair = allocate(8);
-  const status = checked(libc.socketpair(AF_UNIX, SOCK_SEQPACKET | SOCK_CLOEXEC, 0, pair), errno[0]);
+  const status = checked<0>(libc.socketpair(AF_UNIX, SOCK_SEQPACKET | SOCK_CLOEXEC, 0, pair), errno[0]);
   if (status < 0) throw new Error(`cannot make a socket: ${describeErrno(status)}`);
   const [first, second] = new Int32Array(pair.buffer);
-  return [first, second];
+  return [first as Fd, second as Fd];
 }
 
 /** Sends a text, and a descriptor if given. A file stays open while its message waits, though the sender dies. */
-export function send(socket: number, text: string, fd = -1): Status {
+export function send(socket: Fd, text: string, fd = NO_FD): Status {
   const { bytes, view } = envelopeOf(text, fd >= 0);
   view.setUint32(CONTROL + cmsghdr.cmsg_len, cmsghdr.sizeof + 4, true);
   view.setInt32(CONTROL + cmsghdr.cmsg_level, SOL_SOCKET, true);
   view.setInt32(CONTROL + cmsghdr.cmsg_type, SCM_RIGHTS, true);
   view.setInt32(CONTROL + cmsghdr.sizeof, fd, true);
   let sent: number;
-  do sent = checked(libc.sendmsg(socket, bytes, MSG_NOSIGNAL), errno[0]); while (sent === -EINTR);
-  return Math.min(sent, 0);
+  do sent = checked(libc.sendmsg(socket, bytes, MSG_NOSIGNAL), errno[0]); while (sent === Errno.EINTR);
+  return statusOf(sent);
 }
 
 export interface Message {
   readonly text: string;
-  /** -1 if none came. */
-  readonly fd: number;
+  /** NO_FD if none came. */
+  readonly fd: Fd;
 }
 
-/** The next message: null once the other end is closed, and -EAGAIN if none is there and `wait` is false. */
-export function receive(socket: number, wait: boolean): Message | null | Failure {
+/** The next message: null once the other end is closed, and Errno.EAGAIN if none is there and `wait` is false. */
+export function receive(socket: Fd, wait: boolean): Message | null | Failure {
   const { bytes, view } = new Envelope(MAX_TEXT, true);
   let length: number;
   do length = checked(libc.recvmsg(socket, bytes, MSG_CMSG_CLOEXEC | (wait ? 0 : MSG_DONTWAIT)), errno[0]); while (
-    length === -EINTR
+    length === Errno.EINTR
   );
-  if (length <= 0) return length === 0 ? null : length;
+  if (length <= 0) return failed(length) ? length : null;
   const hasDescriptor = view.getUint32(CONTROL + cmsghdr.cmsg_len, true) > cmsghdr.sizeof;
   return {
     text: decodeName(bytes.subarray(TEXT, TEXT + length)),
-    fd: hasDescriptor ? view.getInt32(CONTROL + cmsghdr.sizeof, true) : -1,
+    fd: hasDescriptor ? view.getInt32(CONTROL + cmsghdr.sizeof, true) as Fd : NO_FD,
   };
 }
 
 /** After the messages that have come, {@link receive} finds the socket closed. */
-export function stopReceiving(socket: number): void {
+export function stopReceiving(socket: Fd): void {
   libc.shutdown(socket, SHUT_RD);
 }
 
 /** Sends one datagram to a named socket, without ever blocking. A leading `@` names an abstract socket. */
 export function sendDatagram(path: string, text: string): Status {
-  const socket = checked(libc.socket(AF_UNIX, SOCK_DGRAM | SOCK_CLOEXEC, 0), errno[0]);
-  if (socket < 0) return socket;
+  const socket = checked<Fd>(libc.socket(AF_UNIX, SOCK_DGRAM | SOCK_CLOEXEC, 0), errno[0]);
+  if (failed(socket)) return socket;
   const envelope = envelopeOf(text, false);
   const name = encodeName(path.replace(/^@/, "\0")).subarray(0, sockaddr_un.sizeof - sockaddr_un.sun_path);
   envelope.view.setUint16(ADDRESS + sockaddr_un.sun_family, AF_UNIX, true);
@@ -123,31 +124,31 @@ export function sendDatagram(path: string, text: string): Status {
   envelope.point(msghdr.msg_name, ADDRESS, sockaddr_un.sun_path + name.length);
   const sent = checked(libc.sendmsg(socket, envelope.bytes, MSG_DONTWAIT | MSG_NOSIGNAL), errno[0]);
   close(socket);
-  return Math.min(sent, 0);
+  return statusOf(sent);
 }
 
 const poll = allocate(pollfd.sizeof);
 const pollWords = new Int32Array(poll.buffer);
 
 /** The next call overwrites it. */
-function pollRequest(fd: number): Bytes {
+function pollRequest(fd: Fd): Bytes {
   pollWords[pollfd.fd >> 2] = fd;
   pollWords[pollfd.events >> 2] = POLLIN;
   return poll;
 }
 
 /** Whether a read would return at once, after waiting for at most `milliseconds`. */
-export function isReadable(fd: number, milliseconds = 0): boolean {
+export function isReadable(fd: Fd, milliseconds = 0): boolean {
   return libc.poll(pollRequest(fd), 1n, milliseconds) > 0;
 }
 
 /** Whether a descriptor is in error, as the FUSE device is once its mount is gone. */
-export function hasFailed(fd: number): boolean {
+export function hasFailed(fd: Fd): boolean {
   const request = pollRequest(fd);
   return libc.poll(request, 1n, 0) > 0 && (request[pollfd.revents] & POLLERR) !== 0;
 }
 
 /** Waits, with the event loop running, until a read would return at once or a signal came. */
-export async function untilReadable(fd: number, milliseconds = -1): Promise<void> {
+export async function untilReadable(fd: Fd, milliseconds = -1): Promise<void> {
   await libc.pollAside(pollRequest(fd).slice(), 1n, milliseconds);
 }

@@ -1,7 +1,8 @@
 /** What the kernel knows of a file and of a filesystem. `statx` has one layout on every processor; `stat` has not. */
 import { allocate, type CString } from "./bytes.ts";
 import { AT_EMPTY_PATH, AT_NO_AUTOMOUNT, AT_SYMLINK_NOFOLLOW, S_IFDIR, S_IFLNK, S_IFMT, S_IFREG } from "./constants.ts";
-import type { Failure } from "./errno.ts";
+import type { Fd } from "./descriptor.ts";
+import { failed, type Failure } from "./errno.ts";
 import { checked, errno, libc } from "./libc.ts";
 
 /** Byte offsets in `struct statx`. */
@@ -137,9 +138,9 @@ export class Stat {
   }
 }
 
-function statWith(directory: number, name: CString, flags: number): Stat | Failure {
+function statWith(directory: Fd, name: CString, flags: number): Stat | Failure {
   const status = checked(libc.statx(directory, name, flags, WANTED, scratch), errno[0]);
-  if (status < 0) return status;
+  if (failed(status)) return status;
   const stat = new Stat();
   stat.mode = word(statx.stx_mode) & 0xffff;
   stat.attributes = word(statx.stx_attributes);
@@ -167,12 +168,12 @@ function statWith(directory: number, name: CString, flags: number): Stat | Failu
 }
 
 /** The attributes of an open file. An O_PATH descriptor will do. */
-export function statOf(fd: number): Stat | Failure {
+export function statOf(fd: Fd): Stat | Failure {
   return statWith(fd, EMPTY, AT_EMPTY_PATH);
 }
 
 /** The attributes of a name in a directory, without following a symlink there. */
-export function statAt(directory: number, name: CString): Stat | Failure {
+export function statAt(directory: Fd, name: CString): Stat | Failure {
   return statWith(directory, name, AT_SYMLINK_NOFOLLOW | AT_NO_AUTOMOUNT);
 }
 
@@ -216,13 +217,13 @@ export class Space {
 /** The filesystem that holds a path. */
 export function spaceAt(path: CString): Space | Failure {
   const status = checked(libc.statfs(path, scratch), errno[0]);
-  return status < 0 ? status : new Space();
+  return failed(status) ? status : new Space();
 }
 
 /** The filesystem that holds an open file. */
-export function spaceOf(fd: number): Space | Failure {
+export function spaceOf(fd: Fd): Space | Failure {
   const status = checked(libc.fstatfs(fd, scratch), errno[0]);
-  return status < 0 ? status : new Space();
+  return failed(status) ? status : new Space();
 }
 
 /** A device's `major:minor`. */

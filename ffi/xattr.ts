@@ -1,55 +1,56 @@
 /** Extended attributes: by descriptor for the daemon, and by path for the commands. Failures are negative errnos. */
 import { allocate, type Bytes, type CString, cString, decodeName } from "./bytes.ts";
 import { XATTR_SIZE_MAX } from "./constants.ts";
-import type { Failure, Status } from "./errno.ts";
+import type { Fd } from "./descriptor.ts";
+import { failed, type Failure, type Status } from "./errno.ts";
 import { pathOf } from "./files.ts";
 import { checked, errno, libc } from "./libc.ts";
 
 let scratch: Bytes | undefined;
 
 /** Returns the value's length; with a `size` of 0, only that. O_PATH descriptors work here and below. */
-export function getXattr(fd: number, name: CString, into: Bytes, size: number): number {
+export function getXattr(fd: Fd, name: CString, into: Bytes, size: number): number | Failure {
   return checked(libc.getxattr(pathOf(fd), name, into, BigInt(size)), errno[0]);
 }
 
-export function setXattr(fd: number, name: CString, value: Bytes, flags = 0): Status {
+export function setXattr(fd: Fd, name: CString, value: Bytes, flags = 0): Status {
   return checked(libc.setxattr(pathOf(fd), name, value, BigInt(value.length), flags), errno[0]);
 }
 
 /** Returns the length of the names, each of which ends in NUL; with a `size` of 0, only that. */
-export function listXattrs(fd: number, into: Bytes, size: number): number {
+export function listXattrs(fd: Fd, into: Bytes, size: number): number | Failure {
   return checked(libc.listxattr(pathOf(fd), into, BigInt(size)), errno[0]);
 }
 
-export function removeXattr(fd: number, name: CString): Status {
+export function removeXattr(fd: Fd, name: CString): Status {
   return checked(libc.removexattr(pathOf(fd), name), errno[0]);
 }
 
-function reach(file: string | number): CString {
+function reach(file: string | Fd): CString {
   return typeof file === "string" ? cString(file) : pathOf(file);
 }
 
 /** The value of an attribute of a path or descriptor. */
-export function readAttribute(file: string | number, name: string): Bytes | Failure {
+export function readAttribute(file: string | Fd, name: string): Bytes | Failure {
   scratch ??= allocate(XATTR_SIZE_MAX);
   const length = checked(libc.getxattr(reach(file), cString(name), scratch, BigInt(scratch.length)), errno[0]);
-  return length < 0 ? length : scratch.slice(0, length);
+  return failed(length) ? length : scratch.slice(0, length);
 }
 
-export function writeAttribute(file: string | number, name: string, value: Uint8Array): Status {
+export function writeAttribute(file: string | Fd, name: string, value: Uint8Array): Status {
   return checked(libc.setxattr(reach(file), cString(name), value as Bytes, BigInt(value.length), 0), errno[0]);
 }
 
 /** Whether a file is known to have no attribute. It is quick, but needs a descriptor without O_PATH. */
-export function hasNoAttributes(fd: number): boolean {
+export function hasNoAttributes(fd: Fd): boolean {
   return libc.flistxattr(fd, scratch ??= allocate(XATTR_SIZE_MAX), 0n) === 0;
 }
 
-export function listAttributes(file: string | number): string[] | Failure {
+export function listAttributes(file: string | Fd): string[] | Failure {
   scratch ??= allocate(XATTR_SIZE_MAX);
   // The kernel allocates as much as it is offered, and most files have no attribute.
   let length = checked(libc.listxattr(reach(file), scratch, 0n), errno[0]);
   if (length > 0) length = checked(libc.listxattr(reach(file), scratch, BigInt(scratch.length)), errno[0]);
-  if (length < 0) return length;
+  if (failed(length)) return length;
   return length === 0 ? [] : decodeName(scratch.subarray(0, length - 1)).split("\0");
 }

@@ -1,18 +1,19 @@
 /** Likely mistakes that show only when the branches are looked at. */
 
 import { cString } from "../../ffi/bytes.ts";
+import { failed } from "../../ffi/errno.ts";
 import { spaceAt } from "../../ffi/stat.ts";
 import { quote } from "../config/error.ts";
 import type { BranchSpec, Settings } from "../config/settings.ts";
 import { formatSize } from "../config/size.ts";
 import { aliasesAmong, poolsSharing } from "./aliases.ts";
-import { Health, HEALTH_WORDS } from "./health.ts";
+import { type BranchId, Health, HEALTH_WORDS } from "./health.ts";
 import { Presence } from "./presence.ts";
 
 function unmounted(paths: readonly string[]): string[] {
   const words = new Int32Array(HEALTH_WORDS);
   return paths.flatMap((path, id) => {
-    const presence = new Presence(path, new Health(words, id), () => {});
+    const presence = new Presence(path, new Health(words, id as BranchId), () => {});
     if (!presence.look()) return [];
     return `branch ${quote(path)} is left out until a disk is mounted on ${quote(presence.mountPoint)}, as ` +
       "/etc/fstab says: mount it, or take its line out if the branch is a plain directory";
@@ -22,7 +23,7 @@ function unmounted(paths: readonly string[]): string[] {
 function allFull({ branches, minFreeSpace }: Settings): string[] {
   const hasRoom = branches.filter(({ mode }) => mode === "RW").flatMap((branch) => {
     const space = spaceAt(cString(branch.path));
-    return typeof space === "number" ? [] : [space.available >= (branch.minFreeSpace ?? minFreeSpace)];
+    return failed(space) ? [] : [space.available >= (branch.minFreeSpace ?? minFreeSpace)];
   });
   if (hasRoom.length === 0 || hasRoom.includes(true)) return [];
   return [

@@ -7,12 +7,15 @@ import {
   RESOLVE_NO_MAGICLINKS,
   RESOLVE_NO_SYMLINKS,
 } from "../../ffi/constants.ts";
-import { EIO, ELOOP, ENOENT, type Failure } from "../../ffi/errno.ts";
-import { close, openResolving } from "../../ffi/files.ts";
+import type { Fd } from "../../ffi/descriptor.ts";
+import { Errno, failed, type Failure } from "../../ffi/errno.ts";
+import { openResolving } from "../../ffi/files.ts";
 import { type Space, spaceAt, type Stat, statAt } from "../../ffi/stat.ts";
 import { readAttribute } from "../../ffi/xattr.ts";
 import type { BranchMode, BranchSpec } from "../config/settings.ts";
-import type { CallMonitor, Health } from "./health.ts";
+import type { Caller } from "./caller.ts";
+import { FileOn } from "./file.ts";
+import type { BranchId, CallMonitor, Health } from "./health.ts";
 import { currentMounts, type MountTable, rereadMounts } from "./mounts.ts";
 import { type PoolPath, SLASH } from "./path.ts";
 import { Presence } from "./presence.ts";
@@ -25,9 +28,14 @@ const STOPPED = 0;
 const DOT = 0x2e;
 const piece = allocate(PATH_MAX);
 
+/** A descriptor on a branch. See {@link FileOn}. */
+export type BranchFile = FileOn<Branch>;
+export const BranchFile = FileOn<Branch>;
+
 /** Where a branch reports. */
 export interface BranchSurroundings {
   readonly monitor: CallMonitor;
+  readonly caller: Caller;
   readonly log: { info(message: string): void; warn(message: string): void };
 }
 
@@ -40,6 +48,8 @@ export class Branch {
   readonly hashLow: number;
   readonly hashHigh: number;
   readonly volumes: Volumes;
+  readonly monitor: CallMonitor;
+  readonly caller: Caller;
   /** The branch's path with `/.`, which makes an automounter mount it. */
   readonly #root: CString;
   /** The branch's path and a slash, then room for a path in the pool. */
@@ -51,7 +61,7 @@ export class Branch {
   #behindSymlink = false;
 
   constructor(
-    readonly id: number,
+    readonly id: BranchId,
     spec: BranchSpec,
     poolMinFreeSpace: number,
     readonly health: Health,
@@ -62,6 +72,8 @@ export class Branch {
     this.mode = spec.mode;
     this.minFreeSpace = spec.minFreeSpace ?? poolMinFreeSpace;
     this.#surroundings = surroundings;
+    this.monitor = surroundings.monitor;
+    this.caller = surroundings.caller;
     this.#presence = new Presence(spec.path, health, (message) => surroundings.log.info(message));
     this.#root = cString(`${spec.path}/.`);
     this.volumes = new Volumes(this.#root, this.#presence, followsSymlinks);
@@ -71,41 +83,52 @@ export class Branch {
     this.hashHigh = hashBytes(this.#root, 0, this.#prefixLength - 1, 2);
   }
 
-  /** Says that the calls that follow are on this branch. Opening by path does so by itself. */
+  /** Says that the calls that follow are on this branch. A {@link BranchFile} does so by itself. */
   enter(): void {
     this.#surroundings.monitor.calling(this.id);
   }
 
-  /** Opens `path`, or its ancestor at `end`. A symlink on the way gives ELOOP: users make those, and we are root. */
-  open(path: PoolPath, end: number, flags: number): number {
-    if (this.isStillAbsent()) return -ENOENT;
+  #enterAsDaemon(): void {
     this.enter();
+    this.caller.useDaemon();
+  }
+
+  #openPath(path: CString, flags: number, resolve: number): BranchFile | Failure {
+    let fd: Fd | Failure;
+    do fd = openResolving(AT_FDCWD, path, flags, resolve); while (fd === Errno.EINTR);
+    return failed(fd) ? fd : new BranchFile(this, fd);
+  }
+
+  /** Opens `path`, or its ancestor at `end`. A symlink on the way gives ELOOP: users make those, and we are root. */
+  open(path: PoolPath, end: number, flags: number): BranchFile | Failure {
+    if (this.isStillAbsent()) return Errno.ENOENT;
+    this.#enterAsDaemon();
     const direct = !this.#behindSymlink && this.#prefixLength + end + 2 <= PATH_MAX;
     if (direct) {
       copyBytes(path.bytes, 0, end, this.#fullPath, this.#prefixLength);
       if (end === 0) this.#fullPath[this.#prefixLength] = DOT;
       this.#fullPath[this.#prefixLength + (end || 1)] = 0;
-      const fd = openResolving(AT_FDCWD, this.#fullPath, flags, RESOLVE_NO_SYMLINKS);
-      if (fd !== -ELOOP) return fd;
+      const file = this.#openPath(this.#fullPath, flags, RESOLVE_NO_SYMLINKS);
+      if (file !== Errno.ELOOP) return file;
     }
     const root = this.openRoot();
-    if (root < 0) return root;
-    const fd = openBeneath(root, path, end, flags, false);
-    close(root);
-    if (direct && fd !== -ELOOP) this.#behindSymlink = true;
-    return fd;
+    if (failed(root)) return root;
+    const file = openBeneath(root, path, end, flags, false);
+    root.close();
+    if (direct && file !== Errno.ELOOP) this.#behindSymlink = true;
+    return file;
   }
 
   /** The branch's directory, with O_PATH. */
-  openRoot(): number {
-    if (this.isStillAbsent()) return -ENOENT;
-    this.enter();
-    return openResolving(AT_FDCWD, this.#root, O_PATH | O_DIRECTORY, 0);
+  openRoot(): BranchFile | Failure {
+    if (this.isStillAbsent()) return Errno.ENOENT;
+    this.#enterAsDaemon();
+    return this.#openPath(this.#root, O_PATH | O_DIRECTORY, 0);
   }
 
   space(): Space | Failure {
-    if (this.isStillAbsent()) return -ENOENT;
-    this.enter();
+    if (this.isStillAbsent()) return Errno.ENOENT;
+    this.#enterAsDaemon();
     return spaceAt(this.#root);
   }
 
@@ -116,7 +139,7 @@ export class Branch {
   isAbsent(): boolean {
     if (this.#presence.look()) return true;
     if (this.#presence.mount?.type !== "autofs" || this.health.stalled) return false;
-    return typeof this.space() === "number" || this.#presence.look();
+    return failed(this.space()) || this.#presence.look();
   }
 
   /** {@link isAbsent} with no system call for a branch that was there at the last look. */
@@ -127,8 +150,8 @@ export class Branch {
   /** Whether the branch's directory does not exist, as when ZFS has taken a dataset's mount point away. */
   isMissing(): boolean {
     const root = this.openRoot();
-    if (root >= 0) close(root);
-    return root === -ENOENT;
+    if (!failed(root)) root.close();
+    return root === Errno.ENOENT;
   }
 
   /** Takes note of the mounts as they are now. It asks nothing of a branch that might not answer. */
@@ -167,8 +190,8 @@ export class Branch {
     this.look();
     const { mount } = this.#presence;
     if (mount?.type !== "xfs") return mount?.stopped ?? false;
-    this.enter();
-    return statAt(AT_FDCWD, this.#root) === -EIO;
+    this.#enterAsDaemon();
+    return statAt(AT_FDCWD, this.#root) === Errno.EIO;
   }
 
   /** Whether what is on the branch may be changed. */
@@ -182,7 +205,7 @@ export class Branch {
   markReadOnly(): void {
     if (this.health.markedReadOnlyAt !== 0) return;
     const space = this.space();
-    const state = typeof space === "number" ? 0 : mountState(space);
+    const state = failed(space) ? 0 : mountState(space);
     this.health.markReadOnly(this.hasStopped() ? STOPPED : state);
     this.#surroundings.log.warn(`branch ${this.path} is read-only: marked RO until it takes writes again`);
   }
@@ -190,16 +213,16 @@ export class Branch {
   /** Whether this is only the empty place where the branch's disk should be mounted. */
   isPlaceholder(): boolean {
     if (this.isAbsent()) return true;
-    this.enter();
-    if (typeof readAttribute(this.path, "user.mergerfs.branch_mounts_here") !== "number") return true;
-    if (typeof statAt(AT_FDCWD, cString(`${this.path}/.mergerfs.branch_mounts_here`)) !== "number") return true;
+    this.#enterAsDaemon();
+    if (!failed(readAttribute(this.path, "user.mergerfs.branch_mounts_here"))) return true;
+    if (!failed(statAt(AT_FDCWD, cString(`${this.path}/.mergerfs.branch_mounts_here`)))) return true;
     const root = statAt(AT_FDCWD, this.#root);
-    return typeof root !== "number" && root.isImmutable;
+    return !failed(root) && root.isImmutable;
   }
 
   #recovered(): boolean {
     const space = this.space();
-    if (typeof space === "number" || space.readOnly) return false;
+    if (failed(space) || space.readOnly) return false;
     if (this.#isStopped()) return false;
     const remounted = mountState(space) !== this.health.markedFilesystem;
     if (!remounted && Math.abs(Date.now() / 1000 - this.health.markedReadOnlyAt) < MARK_SECONDS) return false;
@@ -212,8 +235,14 @@ function mountState(space: Space): number {
   return space.id ^ Number(space.readOnly);
 }
 
-/** Opens a path of any length below a directory, in pieces that fit PATH_MAX. */
-export function openBeneath(root: number, path: PoolPath, end: number, flags: number, followSymlinks: boolean): number {
+/** Opens a path of any length below a directory, in pieces that fit PATH_MAX, each with the rights of `root`. */
+export function openBeneath(
+  root: BranchFile,
+  path: PoolPath,
+  end: number,
+  flags: number,
+  followSymlinks: boolean,
+): BranchFile | Failure {
   const resolve = followSymlinks ? RESOLVE_NO_MAGICLINKS : RESOLVE_NO_SYMLINKS;
   for (let directory = root, start = 0;;) {
     let stop = end;
@@ -221,10 +250,10 @@ export function openBeneath(root: number, path: PoolPath, end: number, flags: nu
     copyBytes(path.bytes, start, stop - start, piece, 0);
     if (end === 0) piece[0] = DOT;
     piece[stop - start || 1] = 0;
-    const fd = openResolving(directory, piece, stop === end ? flags : O_PATH | O_DIRECTORY, resolve);
-    if (directory !== root) close(directory);
-    if (fd < 0 || stop === end) return fd;
-    directory = fd;
+    const file = directory.openResolving(piece, stop === end ? flags : O_PATH | O_DIRECTORY, resolve);
+    if (directory !== root) directory.close();
+    if (failed(file) || stop === end) return file;
+    directory = file.restrictedIf(root.restricted);
     start = stop + 1;
   }
 }

@@ -1,4 +1,8 @@
 /** What all workers know of a branch's state, in words that the daemon shares among them. */
+import type { Branded } from "../../ffi/brand.ts";
+
+/** A branch's place among all that the pool has had. */
+export type BranchId = Branded<"branch">;
 
 /** A branch keeps its id until unmount, even if it leaves the list: its open files still refer to it. */
 export const MAX_BRANCH_IDS = 4096;
@@ -22,7 +26,7 @@ export const HEALTH_WORDS = MAX_BRANCH_IDS * WORDS_EACH;
 
 /** Told of every call on a branch, so that somebody else can notice one that does not return. */
 export interface CallMonitor {
-  calling(branchId: number): void;
+  calling(branchId: BranchId): void;
   /** What follows may rightly take long, such as a sync or a wait for another worker. */
   callingNothing(): void;
   /** What follows changes a branch, so from here on the operation cannot be started afresh by somebody else. */
@@ -33,7 +37,7 @@ export class Health {
   readonly #words: Int32Array;
   readonly #base: number;
 
-  constructor(words: Int32Array, branchId: number) {
+  constructor(words: Int32Array, branchId: BranchId) {
     this.#words = words;
     this.#base = branchId * WORDS_EACH;
   }

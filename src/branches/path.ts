@@ -69,3 +69,8 @@ export class PoolPath {
     return "/" + decodeName(this.bytes.subarray(0, this.length));
   }
 }
+
+/** The directory of a name such as `/a/b`. It is empty for the root. */
+export function parentOf(name: string): string {
+  return name.slice(0, Math.max(0, name.lastIndexOf("/")));
+}

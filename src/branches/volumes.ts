@@ -1,6 +1,7 @@
 /** Tells apart the filesystems and subvolumes in one branch, each of which numbers its inodes by itself. */
 import { type CString, encodeName, hashBytes } from "../../ffi/bytes.ts";
 import { AT_FDCWD } from "../../ffi/constants.ts";
+import { failed } from "../../ffi/errno.ts";
 import { type Stat, statAt } from "../../ffi/stat.ts";
 import { currentMounts, type Mount, type MountTable } from "./mounts.ts";
 import type { Presence } from "./presence.ts";
@@ -77,6 +78,6 @@ export class Volumes {
       if (place !== undefined || this.followsSymlinks) return (place ?? mount.point) + part;
     }
     const root = part === "" ? stat : statAt(AT_FDCWD, this.root);
-    return typeof root !== "number" && root.dev === stat.dev ? "" : part;
+    return !failed(root) && root.dev === stat.dev ? "" : part;
   }
 }

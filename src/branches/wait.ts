@@ -1,5 +1,6 @@
 /** `branches-mount-timeout`: waiting, before the pool is mounted, for the disks under its branches. */
 
+import { failed } from "../../ffi/errno.ts";
 import { readAttribute } from "../../ffi/xattr.ts";
 import { ConfigError, quote } from "../config/error.ts";
 import type { Settings } from "../config/settings.ts";
@@ -16,7 +17,7 @@ function deviceOf(path: string): number | undefined {
 }
 
 function isMarked(path: string, marker: "branch" | "branch_mounts_here"): boolean {
-  return typeof readAttribute(path, `user.mergerfs.${marker}`) !== "number" ||
+  return !failed(readAttribute(path, `user.mergerfs.${marker}`)) ||
     deviceOf(`${path}/.mergerfs.${marker}`) !== undefined;
 }
 

@@ -1,8 +1,9 @@
 /** What the kernel may keep of a file, and which opens it serves without us. */
 import { FS_APPEND_FL, FS_SYNC_FL, O_ACCMODE, O_APPEND, O_RDONLY, O_WRONLY, SEEK_HOLE } from "../../ffi/constants.ts";
-import { inodeFlagsOf, isOnNoatimeMount } from "../../ffi/file_flags.ts";
-import { readText, seek } from "../../ffi/io.ts";
+import { failed } from "../../ffi/errno.ts";
+import { readText } from "../../ffi/io.ts";
 import type { Stat } from "../../ffi/stat.ts";
+import type { BranchFile } from "../branches/branch.ts";
 import type { Settings } from "../config/settings.ts";
 
 export type PageCaching = "off" | "partial" | "full" | "auto-full";
@@ -37,26 +38,26 @@ export function wantsPassthrough(settings: Settings, flags: number): boolean {
 }
 
 /** Whether this file may be passed through. `auto` gives that up where it would cost more than speed. */
-export function suitsPassthrough(settings: Settings, fd: number, stat: Stat): boolean {
+export function suitsPassthrough(settings: Settings, file: BranchFile, stat: Stat): boolean {
   if (settings.passthrough !== "auto") return true;
   // Reads that pass through follow the branch's own rule for access times.
-  if (settings.kernelOptions.includes("noatime") && !isOnNoatimeMount(fd)) return false;
-  return !isLikelyToGrow(fd, stat);
+  if (settings.kernelOptions.includes("noatime") && !file.isOnNoatimeMount()) return false;
+  return !isLikelyToGrow(file, stat);
 }
 
 /** A file that is passed through cannot move for room, and a download that resumes reads its file before it writes. */
-function isLikelyToGrow(fd: number, { size, blocks }: Stat): boolean {
+function isLikelyToGrow(file: BranchFile, { size, blocks }: Stat): boolean {
   if (blocks * 512 >= size) return false;
   // A compressed file is short of blocks too.
-  const hole = Number(seek(fd, 0n, SEEK_HOLE));
-  return hole >= 0 && hole < size;
+  const hole = file.seek(0n, SEEK_HOLE);
+  return !failed(hole) && hole < size;
 }
 
 /**
  * Whether `cache.writeback` would do harm to the writes of this open. The kernel does not know of `chattr +S`. It writes
  * whole pages, which an append-only file would take at its end. And it appends at the size that it has for one node.
  */
-export function mustBypassCache(settings: Settings, fd: number, flags: number, hasOtherNodes: boolean): boolean {
+export function mustBypassCache(settings: Settings, file: BranchFile, flags: number, hasOtherNodes: boolean): boolean {
   if (!settings.cacheWriteback || (flags & O_ACCMODE) === O_RDONLY) return false;
-  return (hasOtherNodes && (flags & O_APPEND) !== 0) || (inodeFlagsOf(fd) & (FS_SYNC_FL | FS_APPEND_FL)) !== 0;
+  return (hasOtherNodes && (flags & O_APPEND) !== 0) || (file.inodeFlags() & (FS_SYNC_FL | FS_APPEND_FL)) !== 0;
 }

@@ -1,6 +1,7 @@
 /** The `readahead` option, which the kernel takes through /sys. */
-import { describeErrno } from "../../ffi/errno.ts";
+import { failed } from "../../ffi/errno.ts";
 import { writeText } from "../../ffi/io.ts";
+import { describeErrno } from "../../ffi/libc.ts";
 import type { Warn } from "../branches/expand.ts";
 import { rereadMounts } from "../branches/mounts.ts";
 import type { Settings } from "../config/settings.ts";
@@ -13,10 +14,10 @@ export function setReadahead({ readaheadKiB, branches, mountpoint }: Settings, w
   const pool = mounts.holding(mountpoint);
   // A pool that has been detached must not tune the filesystem that it was on.
   const status = pool?.point === mountpoint ? set(`/sys/class/bdi/${pool.disk}`) : 0;
-  if (status < 0) warn(`readahead cannot be set (${describeErrno(status)}): it needs root, and /sys`);
+  if (failed(status)) warn(`readahead cannot be set (${describeErrno(status)}): it needs root, and /sys`);
   for (const { path } of branches) {
     // A partition has the setting of its disk, and a filesystem in memory has none.
     const device = mounts.holding(mounts.resolve(path))?.disk;
-    if (device && set(`/sys/class/bdi/${device}`) < 0) set(`/sys/dev/block/${device}/../bdi`);
+    if (device && failed(set(`/sys/class/bdi/${device}`))) set(`/sys/dev/block/${device}/../bdi`);
   }
 }

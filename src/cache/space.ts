@@ -1,4 +1,4 @@
-import type { Failure } from "../../ffi/errno.ts";
+import { failed, type Failure } from "../../ffi/errno.ts";
 import type { Space } from "../../ffi/stat.ts";
 import type { Branch } from "../branches/branch.ts";
 
@@ -26,7 +26,7 @@ export class SpaceCache {
     const reading = this.#readings.get(branch);
     if (reading && Math.abs(now - reading.readAt) < this.#milliseconds) return reading.space;
     const space = branch.space();
-    if (typeof space === "number") return space;
+    if (failed(space)) return space;
     if (reading?.space.id === space.id && reading.space.total === space.total) {
       reading.space = space;
       reading.readAt = now;

@@ -1,7 +1,8 @@
 /** The client's side of a pool's control file. It works on a pool of the original mergerfs too. */
 
 import { decodeName, encodeName } from "../../ffi/bytes.ts";
-import { describeErrno, EACCES, ECONNABORTED, ENODATA, ENOTCONN, EOPNOTSUPP, EPERM } from "../../ffi/errno.ts";
+import { EACCES, ENOTCONN, EOPNOTSUPP, EPERM, Errno, failed } from "../../ffi/errno.ts";
+import { describeErrno } from "../../ffi/libc.ts";
 import { listAttributes, readAttribute, writeAttribute } from "../../ffi/xattr.ts";
 import { absolutePath, isWithin, locate } from "../branches/locate.ts";
 import { quote } from "../config/error.ts";
@@ -37,21 +38,21 @@ export class ControlFile {
   /** The keys that the pool lists, sorted. */
   keys(): string[] {
     const names = listAttributes(this.#path);
-    if (typeof names === "number") throw this.failure(names);
+    if (failed(names)) throw this.failure(names);
     return names.filter((name) => name.startsWith(PREFIX)).map(bareKey).sort();
   }
 
   /** Whether the pool's processes are gone, and have left the mount behind. */
   isDead(): boolean {
     const answer = readAttribute(this.#path, `${PREFIX}version`);
-    return answer === -ENOTCONN || answer === -ECONNABORTED;
+    return answer === Errno.ENOTCONN || answer === Errno.ECONNABORTED;
   }
 
   /** A key's value, or undefined when the pool has no such key. */
   read(key: string): string | undefined {
     const value = readAttribute(this.#path, PREFIX + key);
-    if (typeof value !== "number") return decodeName(value);
-    if (value === -ENODATA) return undefined;
+    if (!failed(value)) return decodeName(value);
+    if (value === Errno.ENODATA) return undefined;
     throw this.failure(value);
   }
 

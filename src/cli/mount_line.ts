@@ -1,10 +1,10 @@
 /** How the arguments of a mount and its options share out the branches, the mount point and the pool's name. */
 
 import { absolutePath } from "../branches/locate.ts";
-import { formatBranches, parseBranches } from "../config/branch_list.ts";
-import { quote } from "../config/error.ts";
 import { straySpaces } from "../config/advice.ts";
 import type { Assignment } from "../config/assignment.ts";
+import { formatBranches, parseBranches } from "../config/branch_list.ts";
+import { quote } from "../config/error.ts";
 import { parseOptionString } from "../config/option_string.ts";
 import type { Settings } from "../config/settings.ts";
 import type { Flag } from "./command.ts";

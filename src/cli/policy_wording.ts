@@ -1,6 +1,6 @@
 /** What the policies do, for help and the man page. Backquotes mark code. */
 
-import { CATEGORIES, type PolicyName } from "../config/settings.ts";
+import type { CATEGORIES, PolicyName } from "../config/settings.ts";
 
 export const POLICY_MEANINGS: Record<PolicyName, string> = {
   pfrd: "A branch at random, with better odds for more free space.",

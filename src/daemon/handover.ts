@@ -1,13 +1,15 @@
 /** How one process of a pool starts another. A live upgrade crosses releases here, so STATE_FORMAT covers it too. */
 import { decodeName, encodeName } from "../../ffi/bytes.ts";
-import { F_SETFD, FD_CLOEXEC, O_DIRECTORY, O_RDONLY, O_RDWR, SEEK_SET } from "../../ffi/constants.ts";
-import { describeErrno, type Failure } from "../../ffi/errno.ts";
+import { F_SETFD, FD_CLOEXEC, O_RDWR, SEEK_SET } from "../../ffi/constants.ts";
+import type { Fd } from "../../ffi/descriptor.ts";
+import { failed, type Failure } from "../../ffi/errno.ts";
 import { close, fcntl, open } from "../../ffi/files.ts";
 import { readAll, seek, writeAll } from "../../ffi/io.ts";
+import { describeErrno } from "../../ffi/libc.ts";
 import { createMemoryFile } from "../../ffi/memory.ts";
-import { commandLine, replaceProcess, spawn, watchProcess } from "../../ffi/process.ts";
-import { socketPair } from "../../ffi/socket.ts";
-import { namesIn } from "../union/entries.ts";
+import { commandLine, descriptorsOfProcess, replaceProcess, spawn, watchChild } from "../../ffi/process.ts";
+import { send, socketPair } from "../../ffi/socket.ts";
+import type { FdStore } from "../state/fd_store.ts";
 import { ROLE_VARIABLE } from "./roles.ts";
 
 const STDERR = 2;
@@ -16,10 +18,10 @@ export const OWN_EXECUTABLE = "/proc/self/exe";
 
 /** The descriptors that a server starts with. */
 export interface ServerStart {
-  readonly device: number;
-  readonly state: number;
+  readonly device: Fd;
+  readonly state: Fd;
   /** Carries the messages of {@link SAY}, each a word and perhaps a label. */
-  readonly channel: number;
+  readonly channel: Fd;
 }
 
 export const SAY = {
@@ -36,20 +38,28 @@ export const SAY = {
   end: "end",
 } as const;
 
+/** The supervisor, as a server has it keep descriptors. */
+export function supervisorStore(channel: Fd): FdStore {
+  return {
+    hold: (label, fd) => void send(channel, `${SAY.hold} ${label}`, fd),
+    drop: (label) => void send(channel, `${SAY.drop} ${label}`),
+  };
+}
+
 /** A server, as its supervisor sees it. */
 export interface Server {
   readonly pid: number;
   /** Readable once it is gone. */
-  readonly watch: number;
-  readonly channel: number;
+  readonly watch: Fd;
+  readonly channel: Fd;
 }
 
 /** All that a supervisor starts with. */
 export interface Handover {
-  readonly device: number;
-  readonly state: number;
+  readonly device: Fd;
+  readonly state: Fd;
   readonly server: Server;
-  readonly held: [string, number][];
+  readonly held: [string, Fd][];
   /** The mount's device number, by which it is told from a later one on the same directory. */
   readonly mount: string;
 }
@@ -65,29 +75,26 @@ function environment(role: string): Record<string, string> {
 
 /** A descriptor of whoever mounted the pool would keep their pipe open, their lock held or their disk busy. */
 function passOnNothing(): void {
-  const directory = open("/proc/self/fd", O_RDONLY | O_DIRECTORY);
-  const names = namesIn(directory);
-  close(directory);
-  for (const fd of typeof names === "number" ? [] : names.map(Number)) if (fd > STDERR) fcntl(fd, F_SETFD, FD_CLOEXEC);
+  for (const fd of descriptorsOfProcess("self")) if (fd > STDERR) fcntl(fd, F_SETFD, FD_CLOEXEC);
 }
 
 /** @param silent Give it /dev/null in place of our standard streams. */
-function start(executable: string, role: string, descriptors: number[], silent: boolean): number {
+function start(executable: string, role: string, descriptors: Fd[], silent: boolean): number {
   passOnNothing();
-  const nothing = silent ? open("/dev/null", O_RDWR) : -1;
-  const streams = nothing < 0 ? [] : [0, 1, STDERR].map((fd) => [nothing, fd] as const);
+  const nothing = silent ? open("/dev/null", O_RDWR) : null;
+  const streams = nothing === null || failed(nothing) ? [] : [0, 1, STDERR].map((fd) => [nothing, fd] as const);
   const kept = descriptors.map((fd) => [fd, fd] as const);
   const pid = spawn(executable, commandLine(), environment(role), [...streams, ...kept]);
-  if (nothing >= 0) close(nothing);
+  if (nothing !== null && !failed(nothing)) close(nothing);
   if (pid < 0) throw new Error(`cannot start the pool's ${role.split(" ")[0]}: ${describeErrno(pid)}`);
   return pid;
 }
 
-export function startServer(executable: string, device: number, state: number, silent = false): Server {
+export function startServer(executable: string, device: Fd, state: Fd, silent = false): Server {
   const [channel, theirs] = socketPair();
   try {
     const pid = start(executable, `server ${device} ${state} ${theirs}`, [device, state, theirs], silent);
-    return { pid, watch: watchProcess(pid), channel };
+    return { pid, watch: watchChild(pid), channel };
   } catch (error) {
     close(channel);
     throw error;
@@ -97,22 +104,22 @@ export function startServer(executable: string, device: number, state: number, s
 }
 
 /** The descriptors that a handover needs, the first of which holds its text. */
-function pack(handover: Handover): number[] {
+function pack(handover: Handover): Fd[] {
   const fd = createMemoryFile("mergerfs-handover", 0);
-  const status = fd < 0 ? fd : writeAll(fd, encodeName(JSON.stringify(handover)));
-  if (status < 0) throw new Error(`cannot hand the pool over: ${describeErrno(status)}`);
-  return [fd, ...descriptorsOf(handover)];
+  const written = failed(fd) ? fd : writeAll(fd, encodeName(JSON.stringify(handover))) || fd;
+  if (failed(written)) throw new Error(`cannot hand the pool over: ${describeErrno(written)}`);
+  return [written, ...descriptorsOf(handover)];
 }
 
-export function descriptorsOf({ device, state, server, held }: Handover): number[] {
+export function descriptorsOf({ device, state, server, held }: Handover): Fd[] {
   return [device, state, server.watch, server.channel, ...held.map(([, fd]) => fd)];
 }
 
-export function unpack(fd: number): Handover {
+export function unpack(fd: Fd): Handover {
   seek(fd, 0n, SEEK_SET);
   const text = readAll(fd);
   close(fd);
-  if (typeof text === "number") throw new Error(`${ROLE_VARIABLE} is for the pool's own processes: unset it`);
+  if (failed(text)) throw new Error(`${ROLE_VARIABLE} is for the pool's own processes: unset it`);
   return JSON.parse(decodeName(text));
 }
 
@@ -124,7 +131,7 @@ export function startSupervisor(handover: Handover): number {
 }
 
 /** Makes this process the supervisor of another executable. It keeps its pid, which systemd may be watching. */
-export function becomeSupervisor(executable: number, handover: Handover): Failure {
+export function becomeSupervisor(executable: Fd, handover: Handover): Failure {
   const descriptors = pack(handover);
   passOnNothing();
   for (const fd of descriptors) fcntl(fd, F_SETFD, 0);

@@ -1,24 +1,23 @@
 /** From checked settings to a pool that serves. */
 import { DAEMON_UID } from "../../ffi/credentials.ts";
+import type { Fd } from "../../ffi/descriptor.ts";
 import { close } from "../../ffi/files.ts";
 import { loadLibfuse } from "../../ffi/libfuse.ts";
-import { Futex } from "../../ffi/memory.ts";
-import { kill, SIGKILL, watchProcess } from "../../ffi/process.ts";
+import { kill, SIGKILL, watchChild } from "../../ffi/process.ts";
 import { isReadable, send } from "../../ffi/socket.ts";
 import { setReadahead } from "../cache/readahead.ts";
 import { quote } from "../config/error.ts";
 import type { Settings } from "../config/settings.ts";
 import { answerInit } from "../fuse/init.ts";
-import { HEADER } from "../fuse/state/layout.ts";
-import type { Tables } from "../fuse/state/tables.ts";
-import { announce, surveyBranches } from "./arrival.ts";
+import { SharedState } from "../state/shared_state.ts";
 import { descriptorsOf, type Handover, OWN_EXECUTABLE, SAY, startServer, startSupervisor } from "./handover.ts";
 import { DaemonLog } from "./log.ts";
 import { detach, mountDevice } from "./mount.ts";
 import { poolAt } from "./mount_table.ts";
+import { noteMounts } from "./mount_watch.ts";
 import { notifyReady, prepareToBeDaemon } from "./process_setup.ts";
 import { enterOwnScope } from "./scope.ts";
-import { createState, loadFailure, storeBytes } from "./state_file.ts";
+import { announce, surveyBranches } from "./startup.ts";
 import { Supervisor } from "./supervisor.ts";
 
 /** The branches without the start that they have in common. */
@@ -44,8 +43,9 @@ export async function startPool(
   const { mountpoint } = settings;
   loadLibfuse();
   if (!foreground && DAEMON_UID === 0) await enterOwnScope();
-  const { fd: state, tables } = createState(settings, foreground);
-  const log = new DaemonLog(tables);
+  const { fd, state } = SharedState.create(settings, foreground);
+  const log = new DaemonLog(state);
+  noteMounts(state, log);
   const warn = (message: string): void => {
     log.warn(message);
     if (!foreground) console.error(`mergerfs: warning: ${message}`);
@@ -60,20 +60,19 @@ export async function startPool(
   let handover: Handover;
   try {
     const agreement = answerInit(device, settings, DAEMON_UID === 0);
-    storeBytes(tables, HEADER.init, agreement.request);
-    tables.words[HEADER.passthroughGranted] = Number(agreement.passthrough);
-    const server = startServer(OWN_EXECUTABLE, device, state, !foreground);
-    handover = { device, state, server, held: [], mount: poolAt(mountpoint)?.device ?? "" };
+    state.lifecycle.noteInit(agreement.request, agreement.passthrough);
+    const server = startServer(OWN_EXECUTABLE, device, fd, !foreground);
+    handover = { device, state: fd, server, held: [], mount: poolAt(mountpoint)?.device ?? "" };
     started.push(server.pid);
     if (!foreground) started.push(startSupervisor(handover));
-    tables.words[HEADER.supervisor] = started[1] ?? Deno.pid;
+    state.lifecycle.supervisor = started[1] ?? Deno.pid;
     // The server takes a while to start, and takes no request before it is told to.
     announce(settings, agreement, log, warn);
     surveyBranches(settings, log, warn);
     setReadahead(settings, warn);
     send(server.channel, SAY.serve);
-    awaitServing(tables, server.watch);
-    if (!foreground) awaitSupervising(tables, started[1]);
+    awaitServing(state, server.watch);
+    if (!foreground) awaitSupervising(state, started[1]);
   } catch (error) {
     for (const pid of started.toReversed()) kill(pid, SIGKILL);
     detach(mountpoint);
@@ -83,26 +82,25 @@ export async function startPool(
 
   if (foreground) {
     notifyReady(warn);
-    return await new Supervisor(tables, handover).run();
+    return await new Supervisor(state, handover).run();
   }
   for (const fd of descriptorsOf(handover)) close(fd);
   return 0;
 }
 
-function awaitServing(tables: Tables, server: number): void {
-  const serving = new Futex(tables.words, HEADER.servingEpoch);
-  while (serving.value === 0) {
+function awaitServing({ lifecycle }: SharedState, server: Fd): void {
+  while (!lifecycle.hasServed) {
     if (isReadable(server)) {
-      throw new Error(`the pool's server did not start: ${loadFailure(tables) || "it was killed"}`);
+      throw new Error(`the pool's server did not start: ${lifecycle.failure || "it was killed"}`);
     }
-    serving.wait(0, 50);
+    lifecycle.awaitServing(50);
   }
 }
 
 /** Until then a signal would end the supervisor, and not the pool. */
-function awaitSupervising(tables: Tables, pid: number): void {
-  const watch = watchProcess(pid);
-  while (tables.words[HEADER.supervising] === 0) {
+function awaitSupervising({ lifecycle }: SharedState, pid: number): void {
+  const watch = watchChild(pid);
+  while (!lifecycle.isSupervising) {
     if (isReadable(watch, 1)) throw new Error("the pool's supervisor did not start");
   }
 }

@@ -1,26 +1,18 @@
-import { encodeName, hashBytes } from "../../ffi/bytes.ts";
+import { encodeName } from "../../ffi/bytes.ts";
 import { O_APPEND, O_CREAT, O_NONBLOCK, O_WRONLY } from "../../ffi/constants.ts";
-import { describeErrno } from "../../ffi/errno.ts";
+import type { Fd } from "../../ffi/descriptor.ts";
+import { failed } from "../../ffi/errno.ts";
 import { close, open } from "../../ffi/files.ts";
 import { writeAll } from "../../ffi/io.ts";
+import { describeErrno } from "../../ffi/libc.ts";
 import { sendDatagram } from "../../ffi/socket.ts";
 import { isWithin } from "../branches/locate.ts";
-import { HEADER, TOPIC_WORDS, TOPICS } from "../fuse/state/layout.ts";
-import { readPublished } from "../fuse/state/published.ts";
-import type { Tables } from "../fuse/state/tables.ts";
+import type { SharedState } from "../state/shared_state.ts";
 import type { Log } from "../union/pool.ts";
 
-const STDERR = 2;
+const STDERR = 2 as Fd;
 const LOG_DAEMON = 3 << 3;
 const PRIORITIES = { warning: 4, info: 6, debug: 7 };
-
-/** A topic's words: its hash, the second when its window began, and how many messages it has had in it. */
-const HASH = 0;
-const SINCE = 1;
-const COUNT = 2;
-const WORDS_EACH = 4;
-const WINDOW_SECONDS = 30;
-const MOST_IN_WINDOW = 3;
 
 /** Spells out whatever could end a line, steer a terminal or is not UTF-8, so that no name can forge a message. */
 function escape(text: string): string {
@@ -37,7 +29,7 @@ export class DaemonLog implements Log {
   #file = "";
   #mountpoint = "";
 
-  constructor(private readonly tables: Tables) {}
+  constructor(private readonly state: SharedState) {}
 
   info(message: string): void {
     this.#write("info", message);
@@ -47,28 +39,18 @@ export class DaemonLog implements Log {
     this.#write("debug", message);
   }
 
-  /** All workers share the count. No lock guards it: a race costs at most a line too many. */
   warn(message: string, topic: string = message): void {
-    const { words } = this.tables;
-    const bytes = encodeName(topic);
-    const hash = hashBytes(bytes, 0, bytes.length, 1);
-    const at = TOPICS + (hash * WORDS_EACH & (TOPIC_WORDS - 1));
-    const now = Date.now() / 1000 | 0;
-    if (words[at + HASH] !== hash || Math.abs(now - words[at + SINCE]) >= WINDOW_SECONDS) {
-      const unsaid = words[at + HASH] === hash ? words[at + COUNT] - MOST_IN_WINDOW : 0;
-      if (unsaid > 0) message += ` (and ${unsaid} more like it)`;
-      words.set([hash, now, 0], at);
-    }
-    if (++words[at + COUNT] <= MOST_IN_WINDOW) this.#write("warning", message);
+    const unsaid = this.state.topics.admit(topic);
+    if (unsaid !== null) this.#write("warning", unsaid > 0 ? `${message} (and ${unsaid} more like it)` : message);
   }
 
   #write(level: keyof typeof PRIORITIES, message: string): void {
-    if (this.tables.words[HEADER.settingsVersion] !== this.#version) {
-      const { settings, version } = readPublished(this.tables);
+    if (this.state.settingsVersion !== this.#version) {
+      const { settings, version } = this.state.published;
       [this.#file, this.#mountpoint, this.#version] = [settings.logFile, settings.mountpoint, version];
     }
     const line = escape(level === "warning" ? `warning: ${message}` : message);
-    const foreground = this.tables.words[HEADER.foreground] !== 0;
+    const foreground = this.state.lifecycle.isForeground;
     if (foreground) writeAll(STDERR, encodeName(`mergerfs: ${line}\n`));
     const trouble = this.#file === "" ? "" : this.#append(line);
     if (trouble === null || (foreground && level === "debug")) return;
@@ -80,8 +62,8 @@ export class DaemonLog implements Log {
   #append(line: string): string | null {
     if (isWithin(this.#file, this.#mountpoint)) return " (log.file is in the pool itself)";
     const fd = open(this.#file, O_WRONLY | O_APPEND | O_CREAT | O_NONBLOCK, 0o640);
-    const status = fd < 0 ? fd : writeAll(fd, encodeName(`${new Date().toISOString()} ${line}\n`));
-    if (fd >= 0) close(fd);
-    return status < 0 ? ` (cannot write to ${this.#file}: ${describeErrno(status)})` : null;
+    const status = failed(fd) ? fd : writeAll(fd, encodeName(`${new Date().toISOString()} ${line}\n`));
+    if (!failed(fd)) close(fd);
+    return failed(status) ? ` (cannot write to ${this.#file}: ${describeErrno(status)})` : null;
   }
 }

@@ -1,8 +1,10 @@
 /** Mounting and unmounting: by system call for root, and through `fusermount3` for anybody else. */
 import { O_RDWR, S_IFDIR } from "../../ffi/constants.ts";
 import { DAEMON_GID, DAEMON_UID } from "../../ffi/credentials.ts";
-import { describeErrno, EACCES, EINVAL, ENODEV, EPERM } from "../../ffi/errno.ts";
+import type { Fd } from "../../ffi/descriptor.ts";
+import { Errno, failed } from "../../ffi/errno.ts";
 import { close, open } from "../../ffi/files.ts";
+import { describeErrno } from "../../ffi/libc.ts";
 import { mountAsUser } from "../../ffi/libfuse.ts";
 import * as sys from "../../ffi/mount.ts";
 import type { Warn } from "../branches/expand.ts";
@@ -48,16 +50,16 @@ function fuseOptions(settings: Settings, allowOther: boolean): string[] {
 }
 
 /** Mounts, and returns the device. */
-export function mountDevice(settings: Settings, warn: Warn): number {
+export function mountDevice(settings: Settings, warn: Warn): Fd {
   const device = open(DEVICE, O_RDWR);
-  if (device < 0 && (DAEMON_UID === 0 || device !== -EACCES)) {
+  if (DAEMON_UID !== 0 && (!failed(device) || device === Errno.EACCES)) {
+    if (!failed(device)) close(device);
+    return mountThroughHelper(settings, warn);
+  }
+  if (failed(device)) {
     throw new Error(
       `cannot open ${DEVICE} (${describeErrno(device)}): load it with "modprobe fuse". ${CONTAINER_ADVICE}`,
     );
-  }
-  if (DAEMON_UID !== 0) {
-    if (device >= 0) close(device);
-    return mountThroughHelper(settings, warn);
   }
   const own = [
     `fd=${device}`,
@@ -70,26 +72,26 @@ export function mountDevice(settings: Settings, warn: Warn): number {
   if (status === 0) return device;
   close(device);
   const advice = {
-    [-EPERM]: `. ${CONTAINER_ADVICE}`,
-    [-EACCES]: ". In a container, add --security-opt apparmor=unconfined",
-    [-ENODEV]: ': load FUSE with "modprobe fuse"',
-    [-EINVAL]: `: the kernel does not take one of ${fuseOptions(settings, true).join(",")}; dmesg says which`,
+    [Errno.EPERM]: `. ${CONTAINER_ADVICE}`,
+    [Errno.EACCES]: ". In a container, add --security-opt apparmor=unconfined",
+    [Errno.ENODEV]: ': load FUSE with "modprobe fuse"',
+    [Errno.EINVAL]: `: the kernel does not take one of ${fuseOptions(settings, true).join(",")}; dmesg says which`,
   }[status];
   throw new Error(`cannot mount on ${quote(settings.mountpoint)} (${describeErrno(status)})${advice ?? ""}`);
 }
 
-function mountThroughHelper(settings: Settings, warn: Warn): number {
+function mountThroughHelper(settings: Settings, warn: Warn): Fd {
   const asked = (names: string[]): string[] => settings.kernelOptions.filter((option) => names.includes(option));
   // A guard is never dropped: without it there is no mount.
   const [guards, times] = [asked(["nosymfollow"]), asked(NEWER_TIME_FLAGS)];
   const name = `fsname=${settings.fsname.replace(/[\\,]/g, "\\$&")}`;
   const needed = [name, "subtype=mergerfs", ...asked(USER_FLAGS), ...guards, ...fuseOptions(settings, false)];
   let device = mountAsUser(settings.mountpoint, [...needed, ...times].join(","));
-  if (device < 0 && times.length > 0) {
+  if (failed(device) && times.length > 0) {
     device = mountAsUser(settings.mountpoint, needed.join(","));
-    if (device >= 0) warn(`mounted without ${times.join(",")}, which needs root or a newer fuse3`);
+    if (!failed(device)) warn(`mounted without ${times.join(",")}, which needs root or a newer fuse3`);
   }
-  if (device >= 0) return device;
+  if (!failed(device)) return device;
   const aboutGuard = guards.length > 0 ? "; nosymfollow needs a fuse3 that knows it, or else root" : "";
   throw new Error(
     `cannot mount on ${quote(settings.mountpoint)} as an ordinary user. That needs fusermount3 (the package fuse3), ` +
@@ -101,7 +103,7 @@ function mountThroughHelper(settings: Settings, warn: Warn): number {
 /** Sets the kernel's flags on a mounted pool. */
 export function remountPool(settings: Settings): void {
   const status = sys.mount("", settings.mountpoint, FILESYSTEM_TYPE, flagsOf(settings) | sys.MS_REMOUNT, "");
-  if (status < 0) throw new Error(`cannot remount ${quote(settings.mountpoint)}: ${describeErrno(status)}`);
+  if (failed(status)) throw new Error(`cannot remount ${quote(settings.mountpoint)}: ${describeErrno(status)}`);
 }
 
 /** Takes the top mount off a directory. What is open in it goes on working. Returns whether it could. */

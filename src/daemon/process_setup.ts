@@ -1,13 +1,13 @@
 /** What a daemon asks of the system, and tells it. */
-import { describeErrno, EAGAIN } from "../../ffi/errno.ts";
+import { Errno, failed } from "../../ffi/errno.ts";
 import { writeText } from "../../ffi/io.ts";
+import { describeErrno } from "../../ffi/libc.ts";
 import { detachSession, ignoreSignal, nameThread, raiseDescriptorLimit, SIGUSR1 } from "../../ffi/process.ts";
 import { setNice } from "../../ffi/scheduling.ts";
 import { sendDatagram } from "../../ffi/socket.ts";
 import { absolutePath } from "../branches/locate.ts";
 import type { Settings } from "../config/settings.ts";
-import { HEADER, MAX_HANDLES } from "../fuse/state/layout.ts";
-import type { Tables } from "../fuse/state/tables.ts";
+import { SharedState } from "../state/shared_state.ts";
 
 /** Killing a filesystem frees little, and breaks every program that uses it. */
 const OOM_SCORE = "-1000";
@@ -19,15 +19,15 @@ export function prepareToBeDaemon({ schedulingPriority }: Settings): void {
   const libraries = Deno.env.get("LD_LIBRARY_PATH")?.split(/[:;]/).filter((path) => path !== "");
   if (libraries) Deno.env.set("LD_LIBRARY_PATH", libraries.map(absolutePath).join(":"));
   Deno.chdir("/");
-  raiseDescriptorLimit(MAX_HANDLES);
+  raiseDescriptorLimit(SharedState.MAX_HANDLES);
   writeText("/proc/self/oom_score_adj", OOM_SCORE);
   setNice(schedulingPriority);
 }
 
 /** For each process of a pool: takes its name and, unless in the foreground, lets go of the terminal. */
-export function settleIn(tables: Tables): void {
+export function settleIn(state: SharedState): void {
   nameThread("mergerfs");
-  if (tables.words[HEADER.foreground] === 0) detachSession();
+  if (!state.lifecycle.isForeground) detachSession();
 }
 
 /** Calls `end` on the signals that ask a daemon to stop, and `poke` on SIGUSR2. */
@@ -42,6 +42,6 @@ export function handleSignals(end: () => void, poke: () => void): void {
 export function notifyReady(warn: (text: string) => void): void {
   const socket = Deno.env.get("NOTIFY_SOCKET");
   const status = socket ? sendDatagram(socket, "READY=1") : 0;
-  if (status === -EAGAIN) setTimeout(() => notifyReady(warn), NOTIFY_RETRY_MILLISECONDS);
-  else if (status < 0) warn(`systemd cannot be told that the pool is ready: ${describeErrno(status)}`);
+  if (status === Errno.EAGAIN) setTimeout(() => notifyReady(warn), NOTIFY_RETRY_MILLISECONDS);
+  else if (failed(status)) warn(`systemd cannot be told that the pool is ready: ${describeErrno(status)}`);
 }

@@ -1,14 +1,12 @@
-import { Futex, sleep, trimAllocator } from "../../ffi/memory.ts";
+import type { Fd } from "../../ffi/descriptor.ts";
+import { sleep, trimAllocator } from "../../ffi/memory.ts";
 import { isReadable } from "../../ffi/socket.ts";
-import { Backlog } from "../fuse/state/backlog.ts";
-import { Claims } from "../fuse/state/claims.ts";
-import { HEADER, MAX_WORKERS } from "../fuse/state/layout.ts";
-import { Links } from "../fuse/state/links.ts";
-import { type Published, readPublished } from "../fuse/state/published.ts";
-import { ACTIVITY, healthOf, PHASE, SLOT, type Slot } from "../fuse/state/slot.ts";
-import type { Tables } from "../fuse/state/tables.ts";
+import type { BranchId } from "../branches/health.ts";
+import type { Published } from "../state/published.ts";
+import type { SharedState } from "../state/shared_state.ts";
+import { WorkerTable } from "../state/worker_table.ts";
 import type { Log } from "../union/pool.ts";
-import type { Crew } from "./crew.ts";
+import type { WorkerPool } from "./worker_pool.ts";
 
 const TICK_MILLISECONDS = 5;
 const TICKS_A_TURN = 16;
@@ -24,110 +22,105 @@ const IDLE_TICKS = 20;
 
 /** Watches the workers from outside, since one that is stuck in a branch can say nothing. */
 export class Watchdog {
-  /** By slot: what it was doing at the last look, and since when. */
-  readonly #marks = new Int32Array(MAX_WORKERS);
-  readonly #since = new Float64Array(MAX_WORKERS);
+  /** By slot: how far it had come at the last look, and since when. */
+  readonly #marks = new Int32Array(WorkerTable.CAPACITY);
+  readonly #since = new Float64Array(WorkerTable.CAPACITY);
   /** The branches that are slow, and whether that has been logged. */
-  readonly #troubled = new Map<number, boolean>();
-  readonly #backlog: Backlog;
+  readonly #troubled = new Map<BranchId, boolean>();
+  readonly #workers: WorkerTable;
   #lastRetry = 0;
-  #hadCompany = false;
-  #published: Published & { version: number };
+  #wasConcurrent = false;
+  #published: Published;
 
   constructor(
-    private readonly tables: Tables,
-    private readonly device: number,
-    private readonly crew: Crew,
+    private readonly state: SharedState,
+    private readonly device: Fd,
+    private readonly threads: WorkerPool,
     private readonly log: Log,
   ) {
-    this.#published = readPublished(tables);
-    this.#backlog = new Backlog(tables);
+    this.#published = state.published;
+    this.#workers = state.workers;
   }
 
   async run(): Promise<never> {
-    const { words } = this.tables;
-    const asleep = new Futex(words, HEADER.watchdogAsleep);
+    const [workers, { threads }] = [this.#workers, this];
     for (let idle = 0, trimmedAt = 0, ticks = 0;; ticks++) {
       // A turn of the event loop costs ten times what a plain sleep does. It is for signals, messages and new workers.
-      const turns = ticks % TICKS_A_TURN === 0 || this.crew.count(ACTIVITY.starting) > 0 ||
-        words[HEADER.stopping] !== 0;
-      if (turns) this.crew.succeedTheStuck();
-      if (turns && this.crew.isShort) this.crew.keepUp(this.#published.settings);
-      if (turns) await new Promise((resolve) => setTimeout(resolve, TICK_MILLISECONDS));
+      const yields = ticks % TICKS_A_TURN === 0 || workers.count("starting") > 0 || this.state.lifecycle.isStopping;
+      if (yields) threads.replaceInherited();
+      if (yields && threads.isShort) threads.keepUp(this.#published.settings);
+      if (yields) await new Promise((resolve) => setTimeout(resolve, TICK_MILLISECONDS));
       else sleep(TICK_MILLISECONDS);
       idle = this.#look(performance.now()) ? 0 : idle + 1;
       if (idle < IDLE_TICKS) continue;
-      if (trimmedAt !== words[HEADER.slotsUsed]) trimAllocator();
-      trimmedAt = words[HEADER.slotsUsed];
-      Atomics.store(words, HEADER.watchdogAsleep, 1);
-      if (!this.crew.isBusy) await asleep.waitAside(1);
-      words[HEADER.watchdogAsleep] = idle = 0;
+      if (trimmedAt !== workers.used) trimAllocator();
+      trimmedAt = workers.used;
+      await workers.untilBusy();
+      idle = 0;
     }
   }
 
   /** Returns whether anything is going on. */
   #look(now: number): boolean {
-    const { crew, tables: { words } } = this;
-    if (words[HEADER.settingsVersion] !== this.#published.version) {
-      this.#published = readPublished(this.tables);
-      crew.keepUp(this.#published.settings);
+    const [workers, { threads, state }] = [this.#workers, this];
+    if (state.settingsVersion !== this.#published.version) {
+      this.#published = state.published;
+      threads.keepUp(this.#published.settings);
     }
-    if (words[HEADER.company] > 0 && !this.#hadCompany) {
-      this.#hadCompany = true;
-      crew.keepUp(this.#published.settings);
+    if (workers.isConcurrent && !this.#wasConcurrent) {
+      this.#wasConcurrent = true;
+      threads.keepUp(this.#published.settings);
     }
-    words[HEADER.callerChanges] = 0;
-    if (words[HEADER.company] > 0) words[HEADER.company]--;
+    workers.tick();
+
     let [active, stuck, slow, shortestWait] = [false, 0, 0, Infinity];
-    let waits: Map<number, number> | undefined;
-    for (let index = 0; index < words[HEADER.slotsUsed]; index++) {
-      const slot = crew.slots[index];
-      const mark = slot.get(SLOT.served) + slot.get(SLOT.calls) | 0;
-      const busy = slot.get(SLOT.activity) === ACTIVITY.busy;
+    let waits: Map<BranchId, number> | undefined;
+    for (let index = 0; index < workers.used; index++) {
+      const slot = workers.slot(index);
+      const [mark, busy] = [slot.progress, slot.is("busy")];
       active ||= busy || mark !== this.#marks[index];
       if (mark !== this.#marks[index] || !busy) [this.#marks[index], this.#since[index]] = [mark, now];
       if (!busy) continue;
-      const waited = now - this.#since[index];
-      const branch = slot.get(SLOT.branch) - 1;
+      const [waited, { branch }] = [now - this.#since[index], slot];
       shortestWait = Math.min(shortestWait, waited);
       stuck++;
-      if (branch >= 0 && waited >= SLOW_MILLISECONDS) {
+      if (branch !== null && waited >= SLOW_MILLISECONDS) {
         slow++;
         (waits ??= new Map()).set(branch, Math.max(waited, waits.get(branch) ?? 0));
       }
     }
     if (waits || this.#troubled.size > 0) this.#judge(waits ?? new Map());
-    if (stuck > 0 && shortestWait > 0 && words[HEADER.readers] === 0) this.#relieve(stuck, shortestWait);
-    words[HEADER.crowded] = Number(slow >= MOST_STUCK);
+    if (stuck > 0 && shortestWait > 0 && workers.readers === 0) this.#relieve(stuck, shortestWait);
+    workers.isCrowded = slow >= MOST_STUCK;
     return this.#tendBacklog(now) || active;
   }
 
   /** Returns whether any request is in the backlog. */
   #tendBacklog(now: number): boolean {
-    const { crew, tables: { words } } = this;
-    if (this.#backlog.isEmpty) return false;
-    if (words[HEADER.crowded] === 0 || now - this.#lastRetry >= SLOW_MILLISECONDS) {
-      this.#backlog.retryAll();
+    const workers = this.#workers;
+    if (!workers.hasBacklog) return false;
+    if (!workers.isCrowded || now - this.#lastRetry >= SLOW_MILLISECONDS) {
+      workers.retryBacklog();
       this.#lastRetry = now;
     }
     // A worker that has had its request for a tick is stuck; any other will look at the backlog next.
-    const atWork = crew.slots.some((slot, i) => slot.get(SLOT.activity) === ACTIVITY.busy && this.#since[i] === now);
-    if (this.#backlog.hasReady && !atWork && crew.count(ACTIVITY.starting) === 0) crew.reinforce(1);
+    const atWork = workers.slots.some((slot) => slot.is("busy") && this.#since[slot.index] === now);
+    if (workers.hasReadyBacklog && !atWork && workers.count("starting") === 0) this.threads.addReaders(1);
     return true;
   }
 
   /** Every worker is stuck. If requests are waiting, others must read them. */
   #relieve(stuck: number, waited: number): void {
-    const { crew } = this;
-    if (crew.count(ACTIVITY.starting) > 0 || !isReadable(this.device)) return;
-    if (crew.count(ACTIVITY.parked) > 0 || waited >= START_AFTER_MILLISECONDS) crew.reinforce(Math.min(stuck, 8));
+    const workers = this.#workers;
+    if (workers.count("starting") > 0 || !isReadable(this.device)) return;
+    if (workers.count("parked") > 0 || waited >= START_AFTER_MILLISECONDS) this.threads.addReaders(Math.min(stuck, 8));
   }
 
   /** @param waits The longest that a call has been out, for each branch where that is long. */
-  #judge(waits: Map<number, number>): void {
+  #judge(waits: Map<BranchId, number>): void {
     const { settings: { branchTimeout }, knownPaths } = this.#published;
     for (const id of new Set([...waits.keys(), ...this.#troubled.keys()])) {
-      const health = healthOf(this.tables, id);
+      const health = this.state.healthOf(id);
       const waited = waits.get(id) ?? 0;
       const stalled = branchTimeout > 0 && waited >= branchTimeout * 1000;
       const reported = this.#troubled.get(id) ?? false;
@@ -141,23 +134,9 @@ export class Watchdog {
       if (waited > 0) this.#troubled.set(id, reported || reports);
       else this.#troubled.delete(id);
       if (waited === 0 && reported) this.log.info(`branch ${knownPaths[id]} answers again`);
-      if (waited === 0) Atomics.add(this.tables.words, HEADER.pathEpoch, 1);
-      else for (const slot of this.crew.slots) this.#revoke(slot, id, stalled);
+      if (waited === 0) this.state.forgetPaths();
+      // A stuck request's caller holds the kernel's lock on a directory, and everybody else would queue behind that.
+      else for (const slot of this.#workers.slots) slot.revoke(id, stalled);
     }
-  }
-
-  /**
-   * Gives a stuck request that has changed nothing to another worker, which leaves the branch out. Its caller holds the
-   * kernel's lock on a directory, and everybody else would queue behind that.
-   */
-  #revoke(stuck: Slot, branch: number, stalled: boolean): void {
-    const { tables } = this;
-    const isRevocable = (): boolean =>
-      stuck.get(SLOT.branch) === branch + 1 && stuck.requestLength > 0 &&
-      (stuck.get(SLOT.phase) === PHASE.urgent || (stalled && stuck.get(SLOT.phase) === PHASE.revocable));
-    if (!isRevocable()) return;
-    tables.locked(() => {
-      if (isRevocable() && this.#backlog.add(stuck, true)) new Claims(tables, new Links(tables), stuck).releasePaths();
-    });
   }
 }

@@ -1,15 +1,15 @@
 /** One result from the results on several branches, which are in the order of the branches. */
-import type { Status } from "../../ffi/errno.ts";
+import { failed, type Status } from "../../ffi/errno.ts";
 
 /** For removing a name: a copy that stays is an error, since the name is still there. */
 export function firstError(results: readonly Status[]): Status {
-  for (const result of results) if (result < 0) return result;
+  for (const result of results) if (failed(result)) return result;
   return 0;
 }
 
 /** For making a name: one copy is enough. */
 export function anySuccess(results: readonly Status[]): Status {
-  for (const result of results) if (result >= 0) return 0;
+  for (const result of results) if (!failed(result)) return 0;
   return firstError(results);
 }
 
@@ -19,6 +19,6 @@ export function anySuccess(results: readonly Status[]): Status {
  */
 export function shownResult(results: readonly Status[], shown: number): Status {
   const failure = anySuccess(results);
-  if (failure < 0) return failure;
+  if (failed(failure)) return failure;
   return shown < 0 ? 0 : results[shown];
 }

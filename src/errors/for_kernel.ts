@@ -1,5 +1,5 @@
 /** What the kernel can take as the failure of a request. */
-import { EIO, ENOSYS, EOPNOTSUPP, type Failure } from "../../ffi/errno.ts";
+import { Errno, type Failure } from "../../ffi/errno.ts";
 
 /** Numbers from here on are the kernel's own. It refuses a reply that has one, and the caller waits for ever. */
 const ERESTARTSYS = 512;
@@ -8,6 +8,6 @@ const ENOTSUPP = 524;
 
 /** A branch's failure as the pool's. After ENOSYS the kernel would never send the operation again, for any branch. */
 export function forKernel(failure: Failure): Failure {
-  if (failure === -ENOSYS || failure === -ENOTSUPP) return -EOPNOTSUPP;
-  return failure <= -ERESTARTSYS ? -EIO : failure;
+  if (failure === Errno.ENOSYS || failure === -ENOTSUPP) return Errno.EOPNOTSUPP;
+  return failure <= -ERESTARTSYS ? Errno.EIO : failure;
 }

@@ -1,5 +1,6 @@
-import { allocate } from "../../ffi/bytes.ts";
-import { EIO, ENOSYS, type Status } from "../../ffi/errno.ts";
+import { allocate, type Bytes } from "../../ffi/bytes.ts";
+import type { Fd } from "../../ffi/descriptor.ts";
+import { Errno, failed, type Failure, type Status } from "../../ffi/errno.ts";
 import { ioctl } from "../../ffi/files.ts";
 import {
   fuse_backing_map,
@@ -8,8 +9,14 @@ import {
   FUSE_NOTIFY_INVAL_INODE,
   fuse_notify_inval_inode_out,
   fuse_out_header,
+  OPCODES,
 } from "../../ffi/fuse_protocol.ts";
 import { write } from "../../ffi/io.ts";
+import type { BackingId, NodeId } from "../state/ids.ts";
+import type { Kernel } from "../state/kernel.ts";
+import type { AwaitingKernel } from "../state/takeover.ts";
+import { wasOffered } from "./init.ts";
+import { Request } from "./request.ts";
 
 /** The low bit of `unique` marks an interrupt of the request that has it clear. */
 const INTERRUPT_BIT = 1n;
@@ -20,27 +27,32 @@ const argument = allocate(fuse_backing_map.sizeof);
 const argumentWords = new Int32Array(argument.buffer);
 
 /** What we say to the kernel outside libfuse, which has no call for it in every version that we run on. */
-export class Device {
-  constructor(readonly fd: number) {}
+export class Device implements Kernel, AwaitingKernel {
+  readonly canAskToClearPrivileges: boolean;
 
-  /** Registers a file for passthrough, and returns its id or a failure. */
-  openBacking(fd: number): number {
-    argumentWords[0] = fd;
-    return ioctl(this.fd, FUSE_DEV_IOC_BACKING_OPEN, argument);
+  /** @param init The kernel's INIT request. */
+  constructor(readonly fd: Fd, init: Bytes) {
+    this.canAskToClearPrivileges = wasOffered(init, "FUSE_HANDLE_KILLPRIV_V2");
   }
 
-  closeBacking(id: number): void {
+  /** Registers a file for passthrough, and returns its id or a failure. */
+  openBacking(fd: Fd): BackingId | Failure {
+    argumentWords[0] = fd;
+    return ioctl(this.fd, FUSE_DEV_IOC_BACKING_OPEN, argument) as BackingId | Failure;
+  }
+
+  closeBacking(id: BackingId): void {
     argumentWords[0] = id;
     ioctl(this.fd, FUSE_DEV_IOC_BACKING_CLOSE, argument);
   }
 
   /** Makes the kernel ask for a node's attributes again and, with `contents`, drop its pages. */
-  invalidate(node: number, contents = false): void {
+  invalidate(node: NodeId, contents = false): void {
     this.invalidatePages(node, contents ? 0n : -1n, 0);
   }
 
   /** Makes the kernel write out and drop the pages in a range, and waits for that. A `length` of 0 means to the end. */
-  invalidatePages(node: number, offset: bigint, length: number): void {
+  invalidatePages(node: NodeId, offset: bigint, length: number): void {
     const body = fuse_out_header.sizeof;
     fields.setBigUint64(body + fuse_notify_inval_inode_out.ino, BigInt(node), true);
     fields.setBigInt64(body + fuse_notify_inval_inode_out.off, offset, true);
@@ -48,18 +60,18 @@ export class Device {
     this.#send(0n, FUSE_NOTIFY_INVAL_INODE, message.length);
   }
 
-  /** Whether the kernel still waits for an answer. An empty reply to an interrupt does nothing, and fails if not. */
-  awaits(unique: bigint): boolean {
-    return this.#send(unique | INTERRUPT_BIT, 0, fuse_out_header.sizeof) >= 0;
+  isOutstanding(bytes: Bytes, wasBegun: boolean): boolean {
+    const { opcode, unique } = new Request(bytes);
+    if (opcode === OPCODES.FUSE_INTERRUPT) return false;
+    // The kernel sends these once and waits for nothing. Only one that was begun is sure to have arrived whole.
+    if (opcode === OPCODES.FUSE_FORGET || opcode === OPCODES.FUSE_BATCH_FORGET) return wasBegun;
+    // An empty reply to an interrupt does nothing, and fails unless the kernel still waits for the request's answer.
+    return !failed(this.#send(unique | INTERRUPT_BIT, 0, fuse_out_header.sizeof));
   }
 
   /** A call on a branch cannot be interrupted, so the kernel need not tell us when a caller gets a signal. */
   declineInterrupts(unique: bigint): void {
-    this.#send(unique, -ENOSYS, fuse_out_header.sizeof);
-  }
-
-  fail(unique: bigint): void {
-    this.answer(unique, -EIO);
+    this.#send(unique, Errno.ENOSYS, fuse_out_header.sizeof);
   }
 
   /** A reply with no body. */

@@ -1,6 +1,7 @@
 /** The answer to the kernel's INIT. libfuse before 3.17 cannot ask for several of the features that we use. */
 import { allocate, type Bytes } from "../../ffi/bytes.ts";
-import { describeErrno, EINTR } from "../../ffi/errno.ts";
+import type { Fd } from "../../ffi/descriptor.ts";
+import { Errno } from "../../ffi/errno.ts";
 import {
   fuse_in_header,
   fuse_init_in,
@@ -10,19 +11,17 @@ import {
   INIT_BITS,
   PROTOCOL_MINOR,
 } from "../../ffi/fuse_protocol.ts";
-import { read, readText, write } from "../../ffi/io.ts";
+import { read, write } from "../../ffi/io.ts";
+import { describeErrno } from "../../ffi/libc.ts";
 import { PAGE_SIZE } from "../../ffi/memory.ts";
 import { passthroughMode } from "../cache/kernel.ts";
 import type { Settings } from "../config/settings.ts";
-import { HEADER } from "./state/layout.ts";
-import type { Tables } from "./state/tables.ts";
+import { messageBytes } from "../state/message_size.ts";
 
 type Feature = keyof typeof INIT_BITS;
 
 /** The kernel refuses to be read into less. */
 const FUSE_MIN_READ_BUFFER = 8192;
-/** The kernel's limit where no sysctl says otherwise. */
-const FUSE_MAX_MAX_PAGES = 256;
 /** Closing files and reading ahead happen in the background, and those that are stuck on one branch count too. */
 const MAX_BACKGROUND = 1024;
 
@@ -44,12 +43,6 @@ export interface Agreement {
   readonly passthrough: boolean;
   /** The options that this kernel cannot give. */
   readonly lacking: string[];
-}
-
-/** The most data in one request. */
-export function messageBytes({ messagePages }: Settings): number {
-  const limit = Number(readText("/proc/sys/fs/fuse/max_pages_limit") ?? FUSE_MAX_MAX_PAGES);
-  return Math.min(Math.ceil(messagePages * 4096 / PAGE_SIZE), limit) * PAGE_SIZE;
 }
 
 function wishes(settings: Settings, privileged: boolean): Record<Feature, boolean> {
@@ -80,18 +73,17 @@ function wishes(settings: Settings, privileged: boolean): Record<Feature, boolea
 }
 
 /** Whether the kernel offered a feature. One that an option asks for is in force only if so. */
-export function wasOffered({ words }: Tables, feature: Feature): boolean {
+export function wasOffered(init: Bytes, feature: Feature): boolean {
   const bit = INIT_BITS[feature];
   const offset = fuse_in_header.sizeof + (bit < 32 ? fuse_init_in.flags : fuse_init_in.flags2);
-  // The stored request follows a word with its length.
-  return offset < words[HEADER.init] && (words[HEADER.init + 1 + (offset >> 2)] & (1 << bit)) !== 0;
+  return offset < init.length && (new DataView(init.buffer, init.byteOffset).getInt32(offset, true) & (1 << bit)) !== 0;
 }
 
 /** Reads the first request of a new mount, and answers it. */
-export function answerInit(device: number, settings: Settings, privileged: boolean): Agreement {
+export function answerInit(device: Fd, settings: Settings, privileged: boolean): Agreement {
   const buffer = allocate(FUSE_MIN_READ_BUFFER);
   let length: number;
-  do length = read(device, buffer); while (length === -EINTR);
+  do length = read(device, buffer); while (length === Errno.EINTR);
   if (length < 0) throw new Error(`the kernel did not start the mount: ${describeErrno(length)}`);
   const asked = new DataView(buffer.buffer, fuse_in_header.sizeof);
   const offered = [asked.getInt32(fuse_init_in.flags, true), asked.getInt32(fuse_init_in.flags2, true)];

@@ -1,6 +1,7 @@
 import { decodeName } from "../../ffi/bytes.ts";
-import { describeErrno } from "../../ffi/errno.ts";
+import { failed } from "../../ffi/errno.ts";
 import * as protocol from "../../ffi/fuse_protocol.ts";
+import { describeErrno } from "../../ffi/libc.ts";
 import type { Request } from "./request.ts";
 
 const { OPCODES, fuse_in_header } = protocol;
@@ -28,6 +29,6 @@ export function describeRequest(request: Request, result: number): string {
   const operation = Object.entries(OPCODES).find(([, code]) => code === opcode)?.[0].slice("FUSE_".length);
   const rest = opcode in NAME_AT ? request.rest(NAME_AT[opcode]) : null;
   const name = rest ? ` ${JSON.stringify(decodeName(rest.subarray(0, rest.indexOf(0))))}` : "";
-  const outcome = result < 0 ? describeErrno(result) : "ok";
+  const outcome = failed(result) ? describeErrno(result) : "ok";
   return `${operation} node ${node}${name} pid ${request.header(fuse_in_header.pid)}: ${outcome}`;
 }

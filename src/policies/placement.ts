@@ -1,5 +1,5 @@
 /** Runs a policy for a new name, and keeps each branch's reason, for the log and for `why`. */
-import { EIO, ENOENT, ENOSPC, EROFS, type Status } from "../../ffi/errno.ts";
+import { Errno, failed, type Status } from "../../ffi/errno.ts";
 import type { Space, Stat } from "../../ffi/stat.ts";
 import type { Branch } from "../branches/branch.ts";
 import type { PoolPath } from "../branches/path.ts";
@@ -8,20 +8,20 @@ import { type Candidate, first, type Policy } from "./table.ts";
 
 /** Why a branch was left out, and the error that this stands for when no branch is left. */
 const FAILURES = {
-  "ruled out": -ENOENT,
-  "path missing": -ENOENT,
-  "unavailable": -ENOENT,
-  "stalled": -EIO,
-  "mode RO": -EROFS,
-  "mode NC": -EROFS,
-  "read-only": -EROFS,
-  "disk not mounted": -EROFS,
-  "under minfreespace": -ENOSPC,
-  "no room": -ENOSPC,
-  "no inodes": -ENOSPC,
+  "ruled out": Errno.ENOENT,
+  "path missing": Errno.ENOENT,
+  "unavailable": Errno.ENOENT,
+  "stalled": Errno.EIO,
+  "mode RO": Errno.EROFS,
+  "mode NC": Errno.EROFS,
+  "read-only": Errno.EROFS,
+  "disk not mounted": Errno.EROFS,
+  "under minfreespace": Errno.ENOSPC,
+  "no room": Errno.ENOSPC,
+  "no inodes": Errno.ENOSPC,
 } as const;
 /** From the least telling to the most. */
-const PRECEDENCE: Status[] = [-ENOENT, -EIO, -EROFS, -ENOSPC];
+const PRECEDENCE: Status[] = [Errno.ENOENT, Errno.EIO, Errno.EROFS, Errno.ENOSPC];
 
 export type Refusal = keyof typeof FAILURES;
 
@@ -62,7 +62,7 @@ export function admit(branch: Branch, spaces: SpaceCache, bytes = 0): Space | Re
   if (branch.isStillAbsent()) return "disk not mounted";
   if (!branch.isWritable()) return "read-only";
   const space = spaces.spaceOf(branch);
-  if (typeof space === "number") return "unavailable";
+  if (failed(space)) return "unavailable";
   if (space.readOnly) return "read-only";
   if (spaces.isPlaceholder(branch)) return "disk not mounted";
   if (space.available < branch.minFreeSpace) return "under minfreespace";
@@ -73,7 +73,7 @@ export function admit(branch: Branch, spaces: SpaceCache, bytes = 0): Space | Re
 /** The branches that `policy` gives a new `path`. */
 export function place(survey: Survey, policy: Policy, path: PoolPath, demands: Demands = NO_DEMANDS): Placement {
   const refusals: (Refusal | null)[] = [];
-  if (policy.among === "no branch") return { chosen: [], status: -EROFS, refusals };
+  if (policy.among === "no branch") return { chosen: [], status: Errno.EROFS, refusals };
   survey.lookAtMounts();
   for (let end = path.parentEnd();; end = path.parentEnd(end)) {
     const places: Place[] = [];

@@ -1,14 +1,13 @@
 /** Keeps upkeep from letting anybody at a file who could not get at it before. */
+import { failed } from "../../ffi/errno.ts";
 import type { Stat } from "../../ffi/stat.ts";
-import { readAttribute } from "../../ffi/xattr.ts";
 import type { Branch } from "../branches/branch.ts";
-import { PoolPath } from "../branches/path.ts";
+import { parentOf, PoolPath } from "../branches/path.ts";
 import type { Copy } from "../union/copy.ts";
 import { examine, guardedAlike } from "../union/locate.ts";
 import type { Pool } from "../union/pool.ts";
 import { find } from "../union/search.ts";
 import { closing } from "./copies.ts";
-import { parentOf } from "./walk.ts";
 
 const [READ, WRITE, SEARCH] = [4, 2, 1];
 const SEARCH_BY_ALL = 0o111;
@@ -36,16 +35,16 @@ export class Guards {
     const path = PoolPath.of(directory);
     const own = examine(pool, from, path);
     // The move itself will find that its source is gone.
-    if (typeof own === "number" || isOpenToAll(own)) return true;
+    if (failed(own) || isOpenToAll(own)) return true;
     return [find(pool, "getattr", path), examine(pool, to, path)].some((other) =>
-      typeof other !== "number" && (guardedAlike(pool, own, other) ||
+      !failed(other) && (guardedAlike(pool, own, other) ||
         (!hasAcl(own) && !hasAcl(other) && own.stat.uid === other.stat.uid && !widens(own.stat, other.stat, SEARCH)))
     );
   }
 }
 
-function hasAcl({ fd }: Copy): boolean {
-  return typeof readAttribute(fd, "system.posix_acl_access") !== "number";
+function hasAcl(copy: Copy): boolean {
+  return !failed(copy.readAttribute("system.posix_acl_access"));
 }
 
 function isOpenToAll(directory: Copy): boolean {

@@ -1,9 +1,10 @@
 /** Evens out the branches' used shares. */
+import { failed } from "../../ffi/errno.ts";
 import type { Branch } from "../branches/branch.ts";
+import { parentOf } from "../branches/path.ts";
 import { type File, filesOn } from "./files.ts";
 import { type Account, type Ledger, shareOf } from "./ledger.ts";
 import { isClearWay, rivalsOf } from "./relocate.ts";
-import { parentOf } from "./walk.ts";
 import type { Work } from "./work.ts";
 
 /** Later rounds make up for files that were in use, and for what the filesystems took beyond the files' own blocks. */
@@ -41,7 +42,7 @@ export async function balance(work: Work, under: string, range: number): Promise
 
 function canGive(ledger: Ledger, branch: Branch): boolean {
   const space = branch.space();
-  return ledger.account(branch).capacity > 0 && branch.isWritable() && typeof space !== "number" && !space.readOnly;
+  return ledger.account(branch).capacity > 0 && branch.isWritable() && !failed(space) && !space.readOnly;
 }
 
 /** The share that all would end at. A branch that takes no files counts only if it has some to give. */

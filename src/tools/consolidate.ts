@@ -1,6 +1,6 @@
 /** Gathers a directory onto one branch. */
 import type { Branch } from "../branches/branch.ts";
-import { bytesNeeded } from "../union/move/contents.ts";
+import { bytesNeeded } from "../move/contents.ts";
 import { evacuate } from "./evacuate.ts";
 import { filesOn, type Search } from "./files.ts";
 import { Destinations } from "./relocate.ts";

@@ -1,19 +1,18 @@
 /** Looks at the copies of a name, and compares them. */
 import { cString, sameBytes } from "../../ffi/bytes.ts";
 import { O_NOATIME, O_NOFOLLOW, O_NONBLOCK, O_RDONLY } from "../../ffi/constants.ts";
-import { EAGAIN, type Failure } from "../../ffi/errno.ts";
-import { type Stat, statOf } from "../../ffi/stat.ts";
-import { listAttributes, readAttribute } from "../../ffi/xattr.ts";
+import { Errno, failed, type Failure } from "../../ffi/errno.ts";
+import type { Stat } from "../../ffi/stat.ts";
 import type { Branch } from "../branches/branch.ts";
 import { PoolPath } from "../branches/path.ts";
 import { isAbsence } from "../errors/kinds.ts";
+import { outwaitTick } from "../move/staging.ts";
 import { sameContents } from "../union/compare.ts";
 import { Copy } from "../union/copy.ts";
 import { examine } from "../union/locate.ts";
-import { outwaitTick } from "../union/move/staging.ts";
 import type { Pool } from "../union/pool.ts";
 import { find } from "../union/search.ts";
-import type { Sighting } from "./walk.ts";
+import type { Sighting } from "./sighting.ts";
 
 let scratch: PoolPath | undefined;
 
@@ -38,7 +37,7 @@ export function closing<T>(pool: Pool, body: () => T): T {
 
 export function statOn(pool: Pool, branch: Branch, name: string): Stat | Failure {
   const copy = closing(pool, () => examine(pool, branch, pathFor(name)));
-  return typeof copy === "number" ? copy : copy.stat;
+  return failed(copy) ? copy : copy.stat;
 }
 
 /** Runs `body` on what was sighted. EAGAIN if any of it has changed since, or gone. */
@@ -47,8 +46,8 @@ export function withCopies<T>(pool: Pool, sightings: readonly Sighting[], body: 
     const copies: Copy[] = [];
     for (const { branch, name, stat } of sightings) {
       const copy = examine(pool, branch, pathFor(name));
-      if (typeof copy === "number") return isAbsence(copy) ? -EAGAIN : copy;
-      if (!isAsSighted(copy.stat, stat)) return -EAGAIN;
+      if (failed(copy)) return isAbsence(copy) ? Errno.EAGAIN : copy;
+      if (!isAsSighted(copy.stat, stat)) return Errno.EAGAIN;
       copies.push(copy);
     }
     return body(copies);
@@ -59,14 +58,14 @@ export function withCopies<T>(pool: Pool, sightings: readonly Sighting[], body: 
 export function withSource<T>(pool: Pool, file: Sighting, body: (copy: Copy, isReadable: boolean) => T): T | Failure {
   const path = pathFor(file.name);
   // O_NONBLOCK, in case a FIFO has taken its place.
-  const fd = file.stat.isFile
+  const opened = file.stat.isFile
     ? file.branch.open(path, path.length, O_RDONLY | O_NOFOLLOW | O_NOATIME | O_NONBLOCK)
-    : -1;
-  if (fd < 0) return withCopies(pool, [file], ([copy]) => body(copy, false));
+    : null;
+  if (opened === null || failed(opened)) return withCopies(pool, [file], ([copy]) => body(copy, false));
   return closing(pool, () => {
-    const stat = statOf(pool.opened.own(fd));
-    if (typeof stat === "number") return stat;
-    return isAsSighted(stat, file.stat) ? body(new Copy(file.branch, fd, stat), true) : -EAGAIN;
+    const copy = Copy.of(pool.opened.own(opened));
+    if (failed(copy)) return copy;
+    return isAsSighted(copy.stat, file.stat) ? body(copy, true) : Errno.EAGAIN;
   });
 }
 
@@ -94,10 +93,10 @@ export function identical(pool: Pool, a: Sighting, b: Sighting): boolean | Failu
 export function sameMetadata(pool: Pool, a: Sighting, b: Sighting): boolean {
   if (a.stat.mode !== b.stat.mode || a.stat.uid !== b.stat.uid || a.stat.gid !== b.stat.gid) return false;
   return withCopies(pool, [a, b], (copies) => {
-    const names = copies.map(({ fd }) => listAttributes(fd)).flatMap((list) => typeof list === "number" ? [] : list);
+    const names = copies.map((copy) => copy.listAttributes()).flatMap((list) => failed(list) ? [] : list);
     return names.every((name) => {
-      const [first, second] = copies.map(({ fd }) => readAttribute(fd, name));
-      return typeof first !== "number" && typeof second !== "number" && sameBytes(first, second);
+      const [first, second] = copies.map((copy) => copy.readAttribute(name));
+      return !failed(first) && !failed(second) && sameBytes(first, second);
     });
   }) === true;
 }
@@ -105,5 +104,5 @@ export function sameMetadata(pool: Pool, a: Sighting, b: Sighting): boolean {
 /** The branch whose copy of a name the pool shows. */
 export function shownOn(pool: Pool, name: string): Branch | undefined {
   const copy = closing(pool, () => find(pool, "getattr", pathFor(name)));
-  return typeof copy === "number" ? undefined : copy.branch;
+  return failed(copy) ? undefined : copy.branch;
 }

@@ -3,7 +3,8 @@ import { shownOn } from "./copies.ts";
 import { withOneName } from "./files.ts";
 import type { Chooser } from "./preference.ts";
 import { isEqual } from "./relocate.ts";
-import { type Sighting, walk } from "./walk.ts";
+import type { Sighting } from "./sighting.ts";
+import { walk } from "./walk.ts";
 import type { Work } from "./work.ts";
 
 /** The selected names under a directory that are not directories, each with its copies. */

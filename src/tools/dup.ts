@@ -4,7 +4,7 @@ import { areIdentical, selectedNames, thinOut } from "./dedup.ts";
 import { type File, filesOn } from "./files.ts";
 import type { Chooser } from "./preference.ts";
 import { Destinations, isClearWay, isEqual, rivalsOf } from "./relocate.ts";
-import type { Sighting } from "./walk.ts";
+import type { Sighting } from "./sighting.ts";
 import type { Work } from "./work.ts";
 
 export interface Duplication {

@@ -1,9 +1,10 @@
 /** Takes a tree off some branches, and keeps at it while the pool is in use. `drain` and `consolidate` are this. */
 import { sleep } from "../../ffi/memory.ts";
 import type { Branch } from "../branches/branch.ts";
+import { parentOf } from "../branches/path.ts";
 import { filesOn, type Search, withOneName } from "./files.ts";
 import { relocate, type Relocation } from "./relocate.ts";
-import { isAside, isDraft, parentOf, walk } from "./walk.ts";
+import { isAside, isDraft, walk } from "./walk.ts";
 import type { Work } from "./work.ts";
 
 /** Files in use are tried again until this many passes in a row have done nothing. The pauses add up to 5 seconds. */

@@ -1,7 +1,7 @@
 /** Asks the daemon's own policy code what it would do with a path, and keeps its reasons. Nothing is changed. */
-import { EEXIST, EINVAL, EISDIR, ENOENT, ENOTDIR, EPERM, EXDEV, type Status } from "../../ffi/errno.ts";
+import { Errno, failed, type Failure, type Status } from "../../ffi/errno.ts";
 import type { Branch } from "../branches/branch.ts";
-import { PoolPath } from "../branches/path.ts";
+import { parentOf, PoolPath } from "../branches/path.ts";
 import type { CreateFunction, PolicyName } from "../config/settings.ts";
 import { place, type Refusal } from "../policies/placement.ts";
 import { type Pick, POLICIES, type Policy } from "../policies/table.ts";
@@ -13,7 +13,7 @@ import type { Pool } from "../union/pool.ts";
 import { planRename } from "../union/rename.ts";
 import { copiesOf, find, select } from "../union/search.ts";
 import { closing } from "./copies.ts";
-import { parentOf, type Sighting } from "./walk.ts";
+import type { Sighting } from "./sighting.ts";
 
 export interface Whereabouts {
   readonly copies: Sighting[];
@@ -28,9 +28,9 @@ export function whereabouts(pool: Pool, name: string): Whereabouts {
   return closing(pool, () => {
     const path = PoolPath.of(name);
     const copies = copiesOf(pool, path);
-    if (typeof copies === "number") return { copies: [], status: copies };
+    if (failed(copies)) return { copies: [], status: copies };
     const [shown, opened] = [find(pool, "getattr", path), find(pool, "open", path)]
-      .map((copy) => typeof copy === "number" ? undefined : copy.branch);
+      .map((copy) => failed(copy) ? undefined : copy.branch);
     return { copies: copies.map(({ branch, stat }) => ({ branch, name, stat })), shown, opened, status: 0 };
   });
 }
@@ -54,20 +54,20 @@ export function forecast(pool: Pool, use: CreateFunction, name: string, policyNa
   const policy = policyName ? POLICIES[policyName] : pool.policy(use);
   const { status, chosen, refusals } = place(pool, policy, path);
   // A policy that takes the first candidate has not looked at the branches after it.
-  const everyone = status < 0 ? refusals : place(pool, { ...policy, pick: POLICIES.all.pick }, path).refusals;
+  const everyone = failed(status) ? refusals : place(pool, { ...policy, pick: POLICIES.all.pick }, path).refusals;
   const free = pool.branches.map((branch) => {
-    const space = branch.health.stalled ? 0 : branch.space();
-    return typeof space === "number" ? null : space.available;
+    const space = branch.health.stalled ? null : branch.space();
+    return space === null || failed(space) ? null : space.available;
   });
   const weights = pool.branches.map((branch, index) => {
-    if (status < 0 || everyone[index]) return 0;
+    if (failed(status) || everyone[index]) return 0;
     if (policy.pick === POLICIES.rand.pick) return 1;
     if (isWeighted(policy.pick)) return free[index] ?? 0;
     return Number(use === "create" ? chosen[0] === branch : chosen.includes(branch));
   });
   const total = policy.pick === POLICIES.all.pick ? 1 : weights.reduce((sum, weight) => sum + weight) || 1;
   return {
-    status: isForbiddenName(pool, path) ? -EPERM : status,
+    status: isForbiddenName(pool, path) ? Errno.EPERM : status,
     verdicts: pool.branches.map((branch, index) => (
       { branch, refusal: everyone[index] ?? null, chance: weights[index] / total, available: free[index] }
     )),
@@ -81,7 +81,7 @@ function isWeighted(pick: Pick): boolean {
 /** 0 if the directory that a name would be in is there. */
 export function checkParent(pool: Pool, name: string): Status {
   const { copies, shown, status } = whereabouts(pool, parentOf(name));
-  return status || (copies.find(({ branch }) => branch === shown)?.stat.isDirectory ? 0 : -ENOTDIR);
+  return status || (copies.find(({ branch }) => branch === shown)?.stat.isDirectory ? 0 : Errno.ENOTDIR);
 }
 
 export interface Prospect {
@@ -95,18 +95,19 @@ export function prospects(pool: Pool, source: string, target: string): Record<"r
   return closing(pool, () => {
     const [from, to] = [PoolPath.of(source), PoolPath.of(target)];
     const [sources, targets] = [from, to].map((path) => copiesOf(pool, path)).map((copies) =>
-      typeof copies === "number" ? [] : copies
+      failed(copies) ? [] : copies
     );
     const [shown, replaced] = [find(pool, "getattr", from), find(pool, "getattr", to)];
-    const fault = typeof shown === "number" ? shown : checkParent(pool, target);
-    if (typeof shown === "number" || fault < 0) return { rename: prospect(fault || -ENOENT), link: prospect(fault) };
+    if (failed(shown)) return { rename: prospect(shown), link: prospect(shown) };
+    const fault = checkParent(pool, target);
+    if (failed(fault)) return { rename: prospect(fault), link: prospect(fault) };
 
     const { isDirectory } = shown.stat;
-    let clash = target.startsWith(`${source}/`) ? -EINVAL : 0;
-    if (typeof replaced !== "number" && replaced.stat.isDirectory !== isDirectory) {
-      clash ||= isDirectory ? -ENOTDIR : -EISDIR;
+    let clash: Status = target.startsWith(`${source}/`) ? Errno.EINVAL : 0;
+    if (!failed(replaced) && replaced.stat.isDirectory !== isDirectory) {
+      clash ||= isDirectory ? Errno.ENOTDIR : Errno.EISDIR;
     }
-    const blocked = targets.length > 0 ? -EEXIST : isDirectory || isForbiddenName(pool, to) ? -EPERM : 0;
+    const blocked = targets.length > 0 ? Errno.EEXIST : isDirectory || isForbiddenName(pool, to) ? Errno.EPERM : 0;
     return {
       rename: prospect(clash || planRename(pool, { from, sources, to, targets }, true)),
       link: prospect(blocked || planLink(pool, sources, shown, to)),
@@ -114,15 +115,17 @@ export function prospects(pool: Pool, source: string, target: string): Record<"r
   });
 }
 
-function planLink(pool: Pool, copies: Copy[], shown: Copy, to: PoolPath): Branch[] | Status {
+function planLink(pool: Pool, copies: Copy[], shown: Copy, to: PoolPath): Branch[] | Failure {
   const picked = select(pool, "link", copies);
-  if (typeof picked === "number") return picked;
+  if (failed(picked)) return picked;
   const allowed = picked.filter(({ branch }) => mayReceive(pool, branch, to));
   const has = (list: Copy[]): boolean => list.some(({ branch }) => branch === shown.branch);
-  if (allowed.length === 0 || (has(picked) && !has(allowed) && sameContents(shown, allowed[0]) !== true)) return -EXDEV;
+  if (allowed.length === 0 || (has(picked) && !has(allowed) && sameContents(shown, allowed[0]) !== true)) {
+    return Errno.EXDEV;
+  }
   return allowed.map(({ branch }) => branch);
 }
 
-function prospect(plan: Branch[] | Status): Prospect {
-  return typeof plan === "number" ? { status: plan, branches: [] } : { status: 0, branches: plan };
+function prospect(plan: Branch[] | Failure): Prospect {
+  return failed(plan) ? { status: plan, branches: [] } : { status: 0, branches: plan };
 }

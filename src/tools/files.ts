@@ -3,7 +3,8 @@ import type { Stat } from "../../ffi/stat.ts";
 import type { Branch } from "../branches/branch.ts";
 import { LinkNames } from "./link_names.ts";
 import type { Selection } from "./selection.ts";
-import { type Sighting, type Walk, walk } from "./walk.ts";
+import type { Sighting } from "./sighting.ts";
+import { type Walk, walk } from "./walk.ts";
 
 /** One inode. It has fewer `names` than links if the others are out of the walk's reach. */
 export interface File extends Sighting {

@@ -1,26 +1,26 @@
 /** Finds copies that disagree and what interrupted work has left, and repairs owners and modes. */
+import { cString } from "../../ffi/bytes.ts";
 import { ALLPERMS } from "../../ffi/constants.ts";
-import { EIO, EROFS, type Failure, type Status } from "../../ffi/errno.ts";
-import { chmod, chown } from "../../ffi/files.ts";
+import { Errno, failed, type Failure, type Status } from "../../ffi/errno.ts";
 import type { Stat } from "../../ffi/stat.ts";
-import { readAttribute, writeAttribute } from "../../ffi/xattr.ts";
 import type { Branch } from "../branches/branch.ts";
 import { PoolPath } from "../branches/path.ts";
 import { firstError } from "../errors/combine.ts";
+import { finishAbandoned, type Switcher } from "../move/jobs.ts";
+import { Staging } from "../move/staging.ts";
 import { removeEmptyDirectory, unlinkOwn } from "../union/destroy.ts";
 import { type Settled, settleLeftover } from "../union/leftovers.ts";
 import { examine } from "../union/locate.ts";
 import { keepingMtime } from "../union/metadata.ts";
-import { Staging } from "../union/move/staging.ts";
 import type { Pool } from "../union/pool.ts";
 import { STAGING_DIRECTORY } from "../union/reserved.ts";
 import { wouldExpose } from "./access.ts";
 import { closing, identical, shownOn, withCopies } from "./copies.ts";
-import { finishAbandoned, type Switcher } from "./jobs.ts";
 import type { Chooser } from "./preference.ts";
 import type { Selection } from "./selection.ts";
+import type { Sighting } from "./sighting.ts";
 import { type Boundary, Territory } from "./territory.ts";
-import { isAside, isDraft, type Sighting, walk } from "./walk.ts";
+import { isAside, isDraft, walk } from "./walk.ts";
 
 /** A younger draft may belong to an operation that is under way. */
 const DRAFT_SECONDS = 60;
@@ -130,22 +130,22 @@ function conform(pool: Pool, sighting: Sighting, { uid, gid, mode }: Stat): Stat
   const sameOwner = sighting.stat.uid === uid && sighting.stat.gid === gid;
   if (sameOwner && sighting.stat.mode === mode) return 0;
   return withCopies(pool, [sighting], ([copy]) => {
-    if (!copy.isWritable()) return -EROFS;
+    if (!copy.isWritable()) return Errno.EROFS;
     // chown clears capabilities.
-    const capabilities = readAttribute(copy.fd, CAPABILITIES);
-    return (sameOwner ? 0 : chown(copy.fd, uid, gid)) ||
-      (copy.stat.isSymlink ? 0 : chmod(copy.fd, mode & ALLPERMS)) ||
-      (typeof capabilities === "number" ? 0 : writeAttribute(copy.fd, CAPABILITIES, capabilities));
+    const capabilities = copy.readAttribute(CAPABILITIES);
+    return (sameOwner ? 0 : copy.chown(uid, gid)) ||
+      (copy.stat.isSymlink ? 0 : copy.chmod(mode & ALLPERMS)) ||
+      (failed(capabilities) ? 0 : copy.setXattr(cString(CAPABILITIES), capabilities));
   });
 }
 
 function clear(pool: Pool, territory: Territory, leftover: Sighting): { outcome: Status; settled?: Settled } {
-  if (!leftover.branch.isWritable()) return { outcome: -EROFS };
+  if (!leftover.branch.isWritable()) return { outcome: Errno.EROFS };
   if (isDraft(leftover.name)) return { outcome: remove(pool, leftover) };
   // An absent disk may have a newer file of the name.
-  if (pool.branches.some((branch) => territory.ofBranch(branch) === "absent")) return { outcome: -EIO };
+  if (pool.branches.some((branch) => territory.ofBranch(branch) === "absent")) return { outcome: Errno.EIO };
   const settled = settleLeftover(pool, leftover.branch, PoolPath.of(leftover.name));
-  return typeof settled === "number" ? { outcome: settled } : { outcome: 0, settled };
+  return failed(settled) ? { outcome: settled } : { outcome: 0, settled };
 }
 
 /** A draft is an empty directory or a symlink. Anything else of such a name is somebody's data. */
@@ -153,7 +153,7 @@ function remove(pool: Pool, { branch, name, stat }: Sighting): Status {
   return closing(pool, () => {
     const path = PoolPath.of(name);
     const parent = examine(pool, branch, path, path.parentEnd());
-    if (typeof parent === "number") return parent;
-    return keepingMtime(parent.fd, () => (stat.isSymlink ? unlinkOwn : removeEmptyDirectory)(parent.fd, path.name()));
+    if (failed(parent)) return parent;
+    return keepingMtime(parent, () => (stat.isSymlink ? unlinkOwn : removeEmptyDirectory)(parent, path.name()));
   });
 }

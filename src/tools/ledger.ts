@@ -1,12 +1,11 @@
 /** The branches' space as it will be once the moves decided so far are made. */
-import { close } from "../../ffi/files.ts";
-import type { Space, Stat } from "../../ffi/stat.ts";
-import { syncFilesystem } from "../../ffi/io.ts";
 import { O_DIRECTORY, O_RDONLY } from "../../ffi/constants.ts";
+import { failed } from "../../ffi/errno.ts";
+import type { Space, Stat } from "../../ffi/stat.ts";
 import type { Branch } from "../branches/branch.ts";
 import { PoolPath } from "../branches/path.ts";
+import { bytesNeeded } from "../move/contents.ts";
 import { admit } from "../policies/placement.ts";
-import { bytesNeeded } from "../union/move/contents.ts";
 import type { Pool } from "../union/pool.ts";
 import type { Territory } from "./territory.ts";
 
@@ -51,11 +50,11 @@ export class Ledger {
     for (const branch of this.pool.branches) {
       if (this.territory.ofBranch(branch) || this.territory.hasGone(branch)) continue;
       const root = branch.open(new PoolPath(), 0, O_RDONLY | O_DIRECTORY);
-      if (root < 0) continue;
-      if (sync) syncFilesystem(root);
+      if (failed(root)) continue;
+      if (sync) root.syncFilesystem();
       const [disk, space] = [branch.disk(), branch.space()];
-      close(root);
-      if (disk === null || typeof space === "number") continue;
+      root.close();
+      if (disk === null || failed(space)) continue;
       const account = byDisk.get(disk) ?? accountFor(space);
       byDisk.set(disk, account);
       this.#accounts.set(branch, account);
@@ -91,7 +90,7 @@ export class Ledger {
     const needed = cost + branch.minFreeSpace + JOB_ROOM;
     if (Date.now() - account.askedAt > FRESH_MILLISECONDS || account.available < needed) {
       const space = branch.space();
-      const isFull = typeof space === "number" || (space.inodes > 0 && space.freeInodes === 0);
+      const isFull = failed(space) || (space.inodes > 0 && space.freeInodes === 0);
       account.available = isFull ? 0 : space.available;
       account.askedAt = Date.now();
     }

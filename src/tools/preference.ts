@@ -1,7 +1,8 @@
 /** Ways to choose one among the copies of a name. */
+import { failed } from "../../ffi/errno.ts";
 import type { Pool } from "../union/pool.ts";
 import { shownOn } from "./copies.ts";
-import type { Sighting } from "./walk.ts";
+import type { Sighting } from "./sighting.ts";
 
 /** The copy to keep or to go by, or none to leave them all alone. */
 export type Chooser = (copies: readonly Sighting[], pool: Pool) => Sighting | undefined;
@@ -20,7 +21,7 @@ const MEASURES: Record<string, Measure> = {
   nonroot: (copy) => copy.stat.uid === 0 ? -Infinity : modified(copy),
   mostfreespace: ({ branch }) => {
     const space = branch.space();
-    return typeof space === "number" ? 0 : space.available;
+    return failed(space) ? 0 : space.available;
   },
 };
 

@@ -1,11 +1,12 @@
 /** Takes files off a branch: picks where each goes, and deals with the copies that other branches have of its names. */
+import { failed } from "../../ffi/errno.ts";
 import type { Branch } from "../branches/branch.ts";
-import { PoolPath } from "../branches/path.ts";
+import { parentOf, PoolPath } from "../branches/path.ts";
 import { isAbsence } from "../errors/kinds.ts";
 import { preservesPaths } from "../policies/table.ts";
 import { sameMetadata, shownOn, statOn } from "./copies.ts";
 import type { File } from "./files.ts";
-import { parentOf, type Sighting } from "./walk.ts";
+import type { Sighting } from "./sighting.ts";
 import type { Work } from "./work.ts";
 
 const SMALL_FILE = 1024 * 1024;
@@ -17,7 +18,7 @@ export function rivalsOf(work: Work, file: File): Sighting[] | null {
     for (const branch of work.branchesWith(parentOf(name))) {
       if (branch === file.branch || work.territory.ofBranch(branch) === "alias") continue;
       const stat = statOn(work.pool, branch, name);
-      if (typeof stat !== "number") rivals.push({ branch, name, stat });
+      if (!failed(stat)) rivals.push({ branch, name, stat });
       else if (!isAbsence(stat)) {
         work.leave({ ...file, branch, name }, stat);
         return null;
@@ -96,7 +97,7 @@ export function relocate(work: Work, file: File, { targets, keepers, destination
   const twins: Sighting[] = [];
   for (const rival of rivals) {
     const same = work.identical(file, rival);
-    if (typeof same === "number") return work.leave(file, same);
+    if (failed(same)) return work.leave(file, same);
     if (same) twins.push(rival);
   }
   const equals = twins.filter((twin) => hasAllNames(file, twin, twins) && isEqual(work, file, twin));

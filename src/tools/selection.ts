@@ -1,7 +1,8 @@
 /** Which files a command may touch. */
 import { expandBraces, matchesGlob } from "../branches/glob.ts";
+import { parentOf } from "../branches/path.ts";
 import type { Settings } from "../config/settings.ts";
-import { parentOf, type Walk, walk } from "./walk.ts";
+import { type Walk, walk } from "./walk.ts";
 
 export interface Criteria {
   /** A file must match one pattern of each list that is not empty. */

@@ -1,19 +1,19 @@
 /** Where each branch ends. Upkeep takes nothing from beyond a boundary, puts nothing there, and counts no copy there. */
 import { cString } from "../../ffi/bytes.ts";
 import { AT_FDCWD, O_DIRECTORY, O_RDONLY } from "../../ffi/constants.ts";
-import { close } from "../../ffi/files.ts";
+import { failed } from "../../ffi/errno.ts";
 import { type Stat, statAt } from "../../ffi/stat.ts";
 import { subvolumeKind } from "../../ffi/subvolume.ts";
 import { readAttribute } from "../../ffi/xattr.ts";
 import type { Branch } from "../branches/branch.ts";
 import { isWithin, locate } from "../branches/locate.ts";
 import { currentMounts } from "../branches/mounts.ts";
-import { PoolPath } from "../branches/path.ts";
+import { parentOf, PoolPath } from "../branches/path.ts";
 import type { Pool } from "../union/pool.ts";
 import { CONTROL_FILE } from "../union/reserved.ts";
 import { statOn } from "./copies.ts";
+import type { Sighting } from "./sighting.ts";
 import { snapraidFiles } from "./snapraid.ts";
-import { parentOf, type Sighting } from "./walk.ts";
 
 export type Boundary =
   /** The branch's disk is not mounted. */
@@ -59,7 +59,7 @@ export class Territory {
         continue;
       }
       const root = statOn(pool, branch, "");
-      if (typeof root === "number") continue;
+      if (failed(root)) continue;
       const { point = "", type } = mounts.holding(path) ?? {};
       const others = [...paths.values()].filter((other) => other !== path);
       if (this.#isRoot(root)) this.#foreign.set(branch, "alias");
@@ -68,7 +68,7 @@ export class Territory {
     }
     const places = [...paths.values()];
     this.#mounted = places.flatMap((path) => mounts.beneath(path))
-      .map(({ point }) => statAt(AT_FDCWD, cString(point))).filter((stat) => typeof stat !== "number");
+      .map(({ point }) => statAt(AT_FDCWD, cString(point))).filter((stat): stat is Stat => !failed(stat));
     this.#isSnapraids = snapraidFiles(places);
   }
 
@@ -86,7 +86,7 @@ export class Territory {
   /** Whether a branch's root is no longer the directory that it was, as when its disk has been unmounted. */
   hasGone(branch: Branch): boolean {
     const root = statOn(this.pool, branch, "");
-    return typeof root === "number" || !this.#roots.get(branch)?.sameInode(root);
+    return failed(root) || !this.#roots.get(branch)?.sameInode(root);
   }
 
   /** The boundary at an entry of a directory that is within bounds, and on the device `dev`. */
@@ -97,10 +97,10 @@ export class Territory {
     if (!stat.isDirectory) return this.#isSnapraids(name) ? "snapraid" : null;
     if (stat.dev === dev) return null;
     const path = PoolPath.of(name);
-    const fd = branch.open(path, path.length, O_RDONLY | O_DIRECTORY);
-    const kind = fd < 0 ? null : subvolumeKind(fd);
-    if (fd >= 0) close(fd);
-    return kind === "plain" ? null : kind ?? "mount";
+    const directory = branch.open(path, path.length, O_RDONLY | O_DIRECTORY);
+    const kind = failed(directory) ? null : directory.call(subvolumeKind);
+    if (!failed(directory)) directory.close();
+    return kind === "plain" ? null : kind === "snapshot" ? kind : "mount";
   }
 
   /** The first boundary on the way to a directory, or at it. */
@@ -134,8 +134,8 @@ export class Territory {
     let way = this.#ways.get(branch.id + name);
     if (way) return way;
     way = this.#way(branch, parentOf(name));
-    const stat = way.boundary ? 0 : statOn(this.pool, branch, name);
-    if (typeof stat !== "number" && stat.isDirectory) {
+    const stat = way.boundary ? null : statOn(this.pool, branch, name);
+    if (stat !== null && !failed(stat) && stat.isDirectory) {
       way = { boundary: this.at({ branch, name, stat }, way.dev), dev: stat.dev };
     }
     if (this.#ways.size >= MOST_REMEMBERED) this.#ways.clear();
@@ -147,7 +147,7 @@ export class Territory {
 /** Whether `path`, in the pool on `mountpoint`, shows anything that is in one of the directories `others`. */
 function overlaps(mountpoint: string, path: string, others: readonly string[]): boolean {
   const list = readAttribute(`${mountpoint}/${CONTROL_FILE}`, "user.mergerfs.branches");
-  if (typeof list === "number") return false;
+  if (failed(list)) return false;
   return new TextDecoder().decode(list).split(":")
     .map((spec) => locate(spec.replace(/=[^=]*$/, "") + path.slice(mountpoint.length)).real)
     .some((theirs) => others.some((ours) => isWithin(ours, theirs) || isWithin(theirs, ours)));

@@ -1,10 +1,8 @@
 /** Makes the directories of the freedesktop.org trash on a branch, so that trashing a file is a rename there. */
 import { cString } from "../../ffi/bytes.ts";
 import { O_DIRECTORY, O_NOFOLLOW, O_RDONLY } from "../../ffi/constants.ts";
-import { ENOENT, EPERM, type Status } from "../../ffi/errno.ts";
-import { chmod, chown, mkdirAt, openAt } from "../../ffi/files.ts";
-import { statOf } from "../../ffi/stat.ts";
-import type { Branch } from "../branches/branch.ts";
+import { Errno, failed, type Failure, type Status } from "../../ffi/errno.ts";
+import type { Branch, BranchFile } from "../branches/branch.ts";
 import type { Pool } from "../union/pool.ts";
 import { closing } from "./copies.ts";
 
@@ -28,23 +26,27 @@ export function makeTrash(
   report: (name: string, status: Status) => void,
 ): void {
   /** Gives the directory; ENOENT if it is only planned. */
-  function ensure(parent: number, name: string, owner: Owner | null): number {
-    if (parent < 0 && parent !== -ENOENT) return parent;
+  function ensure(parent: BranchFile | Failure, name: string, owner: Owner | null): BranchFile | Failure {
+    if (failed(parent) && parent !== Errno.ENOENT) return parent;
     const entry = cString(name.slice(name.lastIndexOf("/") + 1));
-    const open = (): number => pool.opened.own(openAt(parent, entry, DIRECTORY));
-    let fd = parent < 0 ? parent : open();
-    let status = 0;
-    if (fd !== -ENOENT) {
-      const stat = fd < 0 ? fd : statOf(fd);
-      if (typeof stat === "number") status = stat;
-      else if (owner ? stat.uid === (owner.uid | 0) : stat.mode & S_ISVTX) return fd;
-      else status = -EPERM;
+    const open = (): BranchFile | Failure => failed(parent) ? parent : pool.opened.own(parent.openAt(entry, DIRECTORY));
+    let directory = open();
+    let status: Status = 0;
+    if (directory !== Errno.ENOENT) {
+      const stat = failed(directory) ? directory : directory.fstat();
+      if (failed(stat)) status = stat;
+      else if (owner ? stat.uid === (owner.uid | 0) : stat.mode & S_ISVTX) return directory;
+      else status = Errno.EPERM;
     } else if (execute) {
-      fd = parent < 0 ? parent : mkdirAt(parent, entry, 0o700) || open();
-      status = fd < 0 ? fd : owner ? chown(fd, owner.uid, owner.gid) : chmod(fd, S_ISVTX | 0o777);
+      directory = failed(parent) ? parent : parent.mkdirAt(entry, 0o700) || open();
+      status = failed(directory)
+        ? directory
+        : owner
+        ? directory.chown(owner.uid, owner.gid)
+        : directory.chmod(S_ISVTX | 0o777);
     }
     report(name, status);
-    return status || fd;
+    return status || directory;
   }
 
   closing(pool, () => {

@@ -1,22 +1,14 @@
 /** Goes through a tree on the branches themselves, one directory at a time. Names are paths in the pool: `/a/b`. */
 import { cString } from "../../ffi/bytes.ts";
 import { O_DIRECTORY, O_PATH } from "../../ffi/constants.ts";
-import type { Failure } from "../../ffi/errno.ts";
-import { close } from "../../ffi/files.ts";
-import { type Stat, statAt } from "../../ffi/stat.ts";
-import type { Branch } from "../branches/branch.ts";
+import { failed, type Failure } from "../../ffi/errno.ts";
+import type { Branch, BranchFile } from "../branches/branch.ts";
 import { PoolPath } from "../branches/path.ts";
 import { isAbsence } from "../errors/kinds.ts";
 import { namesIn } from "../union/entries.ts";
 import { ASIDE_PREFIX, CLONE_PREFIX, CONTROL_FILE, STAGING_DIRECTORY } from "../union/reserved.ts";
+import type { Sighting } from "./sighting.ts";
 import type { Boundary, Territory } from "./territory.ts";
-
-/** What one branch had under a name when it was looked at. */
-export interface Sighting {
-  readonly branch: Branch;
-  readonly name: string;
-  readonly stat: Stat;
-}
 
 export interface Walk {
   readonly territory: Territory;
@@ -35,10 +27,6 @@ export interface Walk {
 
 /** These describe the disk that they are on, and mean something else on any other. */
 const OF_THE_DISK = /^\/(\.mergerfs\.branch(_mounts_here)?|a?quota\.(user|group)|lost\+found)$/;
-
-export function parentOf(name: string): string {
-  return name.slice(0, Math.max(0, name.lastIndexOf("/")));
-}
 
 export function isDraft(name: string): boolean {
   return name.startsWith(CLONE_PREFIX, name.lastIndexOf("/") + 1);
@@ -79,26 +67,27 @@ export function* walk(spec: Walk): Generator<Sighting[]> {
 /** The entries of one directory, sorted. The directory's own copies are added to `own`. */
 function* list(spec: Walk, branches: readonly Branch[], directory: string, own: Sighting[]): Generator<Sighting[]> {
   const path = PoolPath.of(directory);
-  const opened: { branch: Branch; fd: number; dev: number; names: string[]; next: number }[] = [];
-  const look = (branch: Branch, fd: number, entry: string, name: string): Sighting | undefined => {
-    const stat = statAt(fd, cString(entry));
-    if (typeof stat !== "number") return { branch, name, stat };
+  const opened: { file: BranchFile; dev: number; names: string[]; next: number }[] = [];
+  const look = (file: BranchFile, entry: string, name: string): Sighting | undefined => {
+    const { branch } = file;
+    const stat = file.statAt(cString(entry));
+    if (!failed(stat)) return { branch, name, stat };
     if (!isAbsence(stat)) spec.trouble(branch, name, stat);
   };
   try {
     for (const branch of branches) {
-      const fd = branch.open(path, path.length, O_PATH | O_DIRECTORY);
-      const names = fd < 0 ? fd : namesIn(fd);
-      const self = typeof names === "number" ? undefined : look(branch, fd, ".", directory);
-      if (typeof names === "number") {
+      const file = branch.open(path, path.length, O_PATH | O_DIRECTORY);
+      const names = failed(file) ? file : namesIn(file);
+      const self = failed(file) || failed(names) ? undefined : look(file, ".", directory);
+      if (failed(names)) {
         if (!isAbsence(names) || directory === "") spec.trouble(branch, directory, names);
       } else if (directory === "" && spec.territory.hasGone(branch)) spec.passedOver(branch, "", "absent");
-      else if (self) {
+      else if (self && !failed(file)) {
         own.push(self);
-        opened.push({ branch, fd, dev: self.stat.dev, names: names.sort(), next: 0 });
+        opened.push({ file, dev: self.stat.dev, names: names.sort(), next: 0 });
         continue;
       }
-      if (fd >= 0) close(fd);
+      if (!failed(file)) file.close();
     }
     for (;;) {
       let entry: string | undefined;
@@ -113,15 +102,15 @@ function* list(spec: Walk, branches: readonly Branch[], directory: string, own: 
       for (const each of opened) {
         if (each.names[each.next] !== entry) continue;
         each.next++;
-        const copy = reserved ? undefined : look(each.branch, each.fd, entry, `${directory}/${entry}`);
+        const copy = reserved ? undefined : look(each.file, entry, `${directory}/${entry}`);
         if (!copy) continue;
         const boundary = spec.territory.at(copy, each.dev);
-        if (boundary) spec.passedOver(each.branch, copy.name, boundary);
+        if (boundary) spec.passedOver(copy.branch, copy.name, boundary);
         else copies.push(copy);
       }
       if (copies.length > 0) yield copies;
     }
   } finally {
-    for (const { fd } of opened) close(fd);
+    for (const { file } of opened) file.close();
   }
 }

@@ -1,22 +1,20 @@
 /** One run of a command that moves or removes files. The same code makes the plan and carries it out. */
 import { O_DIRECTORY, O_RDONLY } from "../../ffi/constants.ts";
-import { EAGAIN, ENOENT, ENOTEMPTY, EROFS, type Failure } from "../../ffi/errno.ts";
-import { close } from "../../ffi/files.ts";
-import { syncFilesystem } from "../../ffi/io.ts";
+import { Errno, failed, type Failure, type Status } from "../../ffi/errno.ts";
 import type { Branch } from "../branches/branch.ts";
-import { PoolPath } from "../branches/path.ts";
-import { bytesNeeded } from "../union/move/contents.ts";
-import { type Fingerprint, fingerprint, type Outcome, type Step } from "../union/move/journal.ts";
-import { Staging } from "../union/move/staging.ts";
+import { parentOf, PoolPath } from "../branches/path.ts";
+import { bytesNeeded } from "../move/contents.ts";
+import { finishAbandoned, Jobs, type Switcher } from "../move/jobs.ts";
+import { type Fingerprint, fingerprint, type Outcome, type Step } from "../move/journal.ts";
+import { Staging } from "../move/staging.ts";
 import type { Pool } from "../union/pool.ts";
 import { Guards } from "./access.ts";
 import { identical, lookAlike, statOn, withSource } from "./copies.ts";
 import type { File, Search } from "./files.ts";
-import { finishAbandoned, Jobs, type Switcher } from "./jobs.ts";
 import { Ledger } from "./ledger.ts";
 import type { Selection } from "./selection.ts";
+import type { Sighting } from "./sighting.ts";
 import { type Boundary, Territory } from "./territory.ts";
-import { parentOf, type Sighting } from "./walk.ts";
 
 /** An `estimate` is a quick plan, made before executing: it takes copies of one size to be identical. */
 export type Mode = "plan" | "estimate" | "execute";
@@ -82,7 +80,7 @@ export class Work {
 
   get hasPostponed(): boolean {
     for (const [key, { file }] of this.#postponed) {
-      if (typeof statOn(this.pool, file.branch, file.name) === "number") this.#postponed.delete(key);
+      if (failed(statOn(this.pool, file.branch, file.name))) this.#postponed.delete(key);
     }
     return this.#postponed.size > 0;
   }
@@ -117,7 +115,7 @@ export class Work {
       trouble: (branch, name, failure) => this.giveUp(branch, name, failure),
       stat: (branch, name) => {
         const stat = statOn(this.pool, branch, name);
-        return typeof stat === "number" ? null : stat;
+        return failed(stat) ? null : stat;
       },
     };
   }
@@ -125,7 +123,7 @@ export class Work {
   /** The branches that have a directory, or cannot say. The daemon looks again before it changes anything. */
   branchesWith(directory: string): readonly Branch[] {
     if (this.#looked?.directory !== directory || this.#looked.switches !== this.#jobs.switches) {
-      const branches = this.pool.branches.filter((branch) => statOn(this.pool, branch, directory) !== -ENOENT);
+      const branches = this.pool.branches.filter((branch) => statOn(this.pool, branch, directory) !== Errno.ENOENT);
       this.#looked = { directory, branches, switches: this.#jobs.switches };
     }
     return this.#looked.branches;
@@ -154,7 +152,7 @@ export class Work {
   /** Notes that a file stays as it is. */
   leave(file: Sighting, failure: Reason): void {
     this.decisions++;
-    const reason = failure === -EAGAIN ? "changed" : failure;
+    const reason = failure === Errno.EAGAIN ? "changed" : failure;
     if (!this.executes || !PASSING.includes(reason)) return this.giveUp(file.branch, file.name, reason);
     this.#postponed.set(file.branch.id + file.name, { file, reason, tries: this.postponements(file) + 1 });
   }
@@ -174,7 +172,7 @@ export class Work {
 
   /** Copies a file to another branch, and for a move removes it here. `twins` are copies proven identical. */
   transfer(kind: "move" | "copy", file: File, to: Branch, twins: readonly Sighting[] = []): void {
-    if (kind === "move" && !file.branch.isWritable()) return this.leave(file, -EROFS);
+    if (kind === "move" && !file.branch.isWritable()) return this.leave(file, Errno.EROFS);
     this.ledger.enter(file.stat, kind === "move" ? file.branch : null, to);
     const watcher = (bytes: number): void => {
       this.#jobs.staged(bytes);
@@ -182,7 +180,7 @@ export class Work {
     };
     this.#submit({ kind, file, to }, `to ${to.id}`, to, (staging) => {
       const staged = withSource(this.pool, file, (source, isReadable) => staging.add(source, watcher, isReadable));
-      if (typeof staged === "number") return staged;
+      if (failed(staged)) return staged;
       // On its way the file may pass itself, on a branch that is the same directory.
       const passed = this.territory.aliasOf(file.branch) ? [...twins, file] : twins;
       return { kind, from: file.branch.path, names: file.names, ...staged, twins: prints(passed) };
@@ -198,7 +196,7 @@ export class Work {
 
   /** Removes a file that was proven identical to `kept`. */
   drop(file: File, kept: Sighting, twins: readonly Sighting[] = []): void {
-    if (!file.branch.isWritable()) return this.leave(file, -EROFS);
+    if (!file.branch.isWritable()) return this.leave(file, Errno.EROFS);
     this.ledger.enter(file.stat, file.branch, null);
     this.#submit({ kind: "drop", file, to: kept.branch }, `drop ${file.branch.id}`, this.#roomiest(), () => {
       this.observer.advanced(bytesNeeded(file.stat));
@@ -247,7 +245,7 @@ export class Work {
     const { file } = action;
     const ended = (outcome: Outcome): void => {
       // Something has come into the directory, and the next look finds it.
-      if (outcome === -ENOTEMPTY) return this.leave(file, "changed");
+      if (outcome === Errno.ENOTEMPTY) return this.leave(file, "changed");
       if (outcome !== "done") return this.leave(file, outcome);
       this.actions++;
       this.decisions++;
@@ -259,14 +257,14 @@ export class Work {
   }
 
   /** A twin that was written a moment ago may be in memory alone, and is about to be the only copy. */
-  #secure({ branch, stat }: Sighting): Failure {
+  #secure({ branch, stat }: Sighting): Status {
     if (stat.ctime + stat.ctimeNsec / 1e9 < (this.#syncedAt.get(branch) ?? -Infinity)) return 0;
     this.#syncedAt.set(branch, Date.now() / 1000);
     const root = branch.open(new PoolPath(), 0, O_RDONLY | O_DIRECTORY);
-    if (root < 0) return root;
-    const status = syncFilesystem(root);
-    close(root);
-    if (status < 0) this.#syncedAt.delete(branch);
+    if (failed(root)) return root;
+    const status = root.syncFilesystem();
+    root.close();
+    if (failed(status)) this.#syncedAt.delete(branch);
     return status;
   }
 

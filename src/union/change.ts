@@ -1,8 +1,7 @@
 /** Changes the attributes of a name's copies. */
 import { ALLPERMS, S_ISGID, S_ISUID, S_IXGRP } from "../../ffi/constants.ts";
-import { EACCES, type Status } from "../../ffi/errno.ts";
-import { chmod } from "../../ffi/files.ts";
-import { statOf } from "../../ffi/stat.ts";
+import { Errno, failed, type Failure, type Status } from "../../ffi/errno.ts";
+import type { BranchFile } from "../branches/branch.ts";
 import type { ActionFunction } from "../config/settings.ts";
 import { shownResult } from "../errors/combine.ts";
 import { pickCopies } from "../policies/table.ts";
@@ -11,7 +10,7 @@ import { keepingMtime } from "./metadata.ts";
 import type { Pool } from "./pool.ts";
 import { restrictHidden, selectToAct } from "./search.ts";
 
-/** Applies `change` to the copies that the action's policy picks. */
+/** Applies `change` to the copies that the action's policy picks. Each comes with its `restricted` set. */
 export function changeCopies(
   pool: Pool,
   action: ActionFunction,
@@ -24,36 +23,33 @@ export function changeCopies(
   // A hidden file of another type only shares the name.
   const alike = copies.length === 1 ? copies : copies.filter(({ stat }) => stat.type === checked.stat.type);
   const targets = selectToAct(pool, action, alike);
-  if (typeof targets === "number") return targets;
+  if (failed(targets)) return targets;
 
-  const apply = (copy: Copy): Status => {
-    copy.branch.enter();
-    return copy.unreachable ? -EACCES : pool.caller.run(copy.restricted, () => change(copy));
-  };
+  const apply = (copy: Copy): Status => copy.unreachable ? Errno.EACCES : change(copy);
   // The copy that is shown decides, so it goes first: if it refuses, no other has changed.
   const decides = targets.includes(shown);
   const verdict = decides ? apply(shown) : 0;
-  if (verdict < 0) return verdict;
+  if (failed(verdict)) return verdict;
   // A hidden copy must not become the newest by being cut.
   const staysOlder = decides && action === "truncate" && pool.settings.policies.getattr === "newest";
   const results = targets.map((copy) => {
     if (copy === shown) return verdict;
-    return staysOlder ? keepingMtime(copy.fd, () => apply(copy)) : apply(copy);
+    return staysOlder ? keepingMtime(copy, () => apply(copy)) : apply(copy);
   });
-  const diverged = targets.length < copies.length || results.some((result) => result < 0);
+  const diverged = targets.length < copies.length || results.some((result) => failed(result));
   if (diverged && checked.stat.isDirectory) pool.forgetPaths();
   return shownResult(results, targets.indexOf(shown));
 }
 
 /**
  * Clears setuid and setgid, as a write by an ordinary user does. The branch would not, since it sees the daemon's power.
- * Returns 1 if the mode changed.
+ * True if the mode changed. It honours the file's `restricted`.
  */
-export function clearPrivileges({ caller }: Pool, fd: number): number {
-  const stat = statOf(fd);
-  if (typeof stat === "number") return stat;
+export function clearPrivileges({ caller }: Pool, file: BranchFile): boolean | Failure {
+  const stat = file.fstat();
+  if (failed(stat)) return stat;
   // Without the group's execute bit, setgid gives no privilege, and a member of the group may keep it.
   const losesGroup = stat.mode & S_ISGID && (stat.mode & S_IXGRP || !caller.isInGroup(stat.gid));
   const privileges = stat.mode & (losesGroup ? S_ISUID | S_ISGID : S_ISUID);
-  return privileges === 0 || !stat.isFile ? 0 : chmod(fd, stat.mode & ALLPERMS & ~privileges) || 1;
+  return privileges === 0 || !stat.isFile ? false : file.chmod(stat.mode & ALLPERMS & ~privileges) || true;
 }

@@ -1,12 +1,11 @@
 /** Gives a branch the directories that lead to a new name. */
 import { type CString, cString } from "../../ffi/bytes.ts";
 import { O_DIRECTORY, O_NOFOLLOW, O_RDONLY } from "../../ffi/constants.ts";
-import { EEXIST, ENOENT, ENOTDIR, ENOTEMPTY, EPERM, EXDEV, type Failure, type Status } from "../../ffi/errno.ts";
-import { mkdirAt, openAt } from "../../ffi/files.ts";
-import type { Branch } from "../branches/branch.ts";
+import { Errno, failed, type Failure, type Status, statusOf } from "../../ffi/errno.ts";
+import type { Branch, BranchFile } from "../branches/branch.ts";
 import type { PoolPath } from "../branches/path.ts";
 import { isBranchFault, isExhaustion, isOutOfSpace } from "../errors/kinds.ts";
-import type { Copy, Directory } from "./copy.ts";
+import type { Copy } from "./copy.ts";
 import { removeEmptyDirectory, renameIfFree } from "./destroy.ts";
 import { locateDirectory } from "./locate.ts";
 import { copyMetadata, keepingMtime } from "./metadata.ts";
@@ -16,69 +15,66 @@ import { CLONE_PREFIX } from "./reserved.ts";
 import { find } from "./search.ts";
 
 /** The directory at `end` of `path` on `branch`, cloned with its ancestors from the copies that the pool shows. */
-export function ensureDirectory(pool: Pool, branch: Branch, path: PoolPath, end: number): Directory | Failure {
+export function ensureDirectory(pool: Pool, branch: Branch, path: PoolPath, end: number): BranchFile | Failure {
   const present = locateDirectory(pool, branch, path, end);
-  if (present !== -ENOENT || end === 0) return present;
+  if (present !== Errno.ENOENT || end === 0) return present;
 
   const mark = pool.opened.mark;
   const parent = ensureDirectory(pool, branch, path, path.parentEnd(end));
-  const source = typeof parent === "number" ? parent : find(pool, "getattr", path, end);
-  let status: Status;
-  if (typeof source === "number") status = source;
-  else if (!source.stat.isDirectory) status = -ENOTDIR;
-  else status = cloneInto(pool, parent as Directory, path.name(end), source);
+  const status = failed(parent) ? parent : cloneShown(pool, parent.asDaemon, path, end);
   pool.opened.closeFrom(mark);
-  return status < 0 ? status : locateDirectory(pool, branch, path, end);
+  return failed(status) ? status : locateDirectory(pool, branch, path, end);
 }
 
 /** {@link ensureDirectory}, for a caller who is about to add a name to it. EXDEV if it must use another branch. */
-export function ensureParent(pool: Pool, branch: Branch, path: PoolPath): Directory | Failure {
+export function ensureParent(pool: Pool, branch: Branch, path: PoolPath): BranchFile | Failure {
   const end = path.parentEnd();
   const present = locateDirectory(pool, branch, path, end);
-  if (present !== -ENOENT) return present;
+  if (present !== Errno.ENOENT) return present;
   // A clone is not immutable, and must not be a way around a directory that is.
   const shown = find(pool, "getattr", path, end);
-  if (typeof shown !== "number" && shown.stat.isImmutable) return -EPERM;
+  if (!failed(shown) && shown.stat.isImmutable) return Errno.EPERM;
   const clone = ensureDirectory(pool, branch, path, end);
-  return clone === -EPERM ? -EXDEV : clone;
+  return clone === Errno.EPERM ? Errno.EXDEV : clone;
+}
+
+function cloneShown(pool: Pool, parent: BranchFile, path: PoolPath, end: number): Status {
+  const source = find(pool, "getattr", path, end);
+  if (failed(source)) return source;
+  return source.stat.isDirectory ? cloneInto(pool, parent, path.name(end), source) : Errno.ENOTDIR;
 }
 
 /** The clone gets its name last, so neither a second caller nor a crash can meet it half made. */
-function cloneInto(pool: Pool, parent: Directory, name: CString, source: Copy): Status {
-  parent.branch.enter();
-  pool.monitor.changing();
-  pool.caller.useDaemon();
-  const status = keepingMtime(parent.fd, () => {
-    if (!isAppendOnly(parent.fd)) return cloneByDraft(pool, parent.fd, parent.fd, name, source);
+function cloneInto(pool: Pool, parent: BranchFile, name: CString, source: Copy): Status {
+  const status = keepingMtime(parent, () => {
+    if (!isAppendOnly(parent)) return cloneByDraft(pool, parent, parent, name, source);
     // No name can leave an append-only directory, so a draft would stay there for ever.
     const root = pool.opened.own(parent.branch.openRoot());
-    const drafted = root < 0 || isAppendOnly(root)
-      ? -EXDEV
-      : keepingMtime(root, () => cloneByDraft(pool, root, parent.fd, name, source));
-    if (drafted !== -EXDEV && drafted !== -EPERM) return drafted;
-    const fd = mkdirAt(parent.fd, name, 0o700) || openLike(pool, parent.fd, name, source);
-    if (fd >= 0) copyFlags(pool, source, fd);
-    return Math.min(fd, 0);
+    const drafted = failed(root) || isAppendOnly(root)
+      ? Errno.EXDEV
+      : keepingMtime(root, () => cloneByDraft(pool, root, parent, name, source));
+    if (drafted !== Errno.EXDEV && drafted !== Errno.EPERM) return drafted;
+    const clone = parent.mkdirAt(name, 0o700) || openLike(pool, parent, name, source);
+    if (!failed(clone)) copyFlags(pool, source, clone);
+    return statusOf(clone);
   });
-  return status === -EEXIST || status === -ENOTEMPTY ? 0 : status;
+  return status === Errno.EEXIST || status === Errno.ENOTEMPTY ? 0 : status;
 }
 
-function cloneByDraft(pool: Pool, workplace: number, parent: number, name: CString, source: Copy): Status {
+function cloneByDraft(pool: Pool, workplace: BranchFile, parent: BranchFile, name: CString, source: Copy): Status {
   const draft = cString(CLONE_PREFIX + Math.random().toString(36).slice(2));
-  const made = mkdirAt(workplace, draft, 0o700);
-  if (made < 0) return made;
-  const fd = openLike(pool, workplace, draft, source);
-  const status = fd < 0 ? fd : renameIfFree(workplace, draft, parent, name);
-  if (status < 0) removeEmptyDirectory(workplace, draft);
-  else copyFlags(pool, source, fd);
+  const made = workplace.mkdirAt(draft, 0o700);
+  if (failed(made)) return made;
+  const clone = openLike(pool, workplace, draft, source);
+  const status = failed(clone) ? clone : renameIfFree(workplace, draft, parent, name);
+  if (failed(status)) removeEmptyDirectory(workplace, draft);
+  else if (!failed(clone)) copyFlags(pool, source, clone);
   return status;
 }
 
 /** Opens a new directory and gives it the source's metadata, as far as its filesystem has owners and attributes. */
-function openLike(pool: Pool, parent: number, name: CString, source: Copy): number {
-  const fd = pool.opened.own(openAt(parent, name, O_RDONLY | O_DIRECTORY | O_NOFOLLOW));
-  const status = fd < 0 ? fd : copyMetadata(source.fd, source.stat, fd);
-  return isBranchFault(status) || isExhaustion(status) || isOutOfSpace(status) ? status : fd;
+function openLike(pool: Pool, parent: BranchFile, name: CString, source: Copy): BranchFile | Failure {
+  const clone = pool.opened.own(parent.openAt(name, O_RDONLY | O_DIRECTORY | O_NOFOLLOW));
+  const status = failed(clone) ? clone : copyMetadata(source, source.stat, clone);
+  return failed(status) && (isBranchFault(status) || isExhaustion(status) || isOutOfSpace(status)) ? status : clone;
 }
-
-export { renameIfFree };

@@ -1,26 +1,34 @@
-import { type Space, spaceOf, type Stat } from "../../ffi/stat.ts";
-import type { Branch } from "../branches/branch.ts";
+import type { Fd } from "../../ffi/descriptor.ts";
+import { failed, type Failure } from "../../ffi/errno.ts";
+import type { Space, Stat } from "../../ffi/stat.ts";
+import { type Branch, BranchFile } from "../branches/branch.ts";
 import type { Candidate } from "../policies/table.ts";
 
 /**
  * What one branch has at a path, held by an O_PATH descriptor until the operation ends. Acting on the descriptor
  * reaches the file that was examined, whatever happens to its name meanwhile.
  */
-export class Copy implements Candidate {
-  /** The kernel's check does not cover this copy, so act on it with the caller's rights alone. */
-  restricted = false;
+export class Copy extends BranchFile implements Candidate {
   /** The name is a symlink, and this is its target. */
   followed = false;
   /** The caller could not have come here on the branch itself. */
   unreachable = false;
   #space: Space | null | undefined;
 
-  constructor(readonly branch: Branch, readonly fd: number, readonly stat: Stat) {}
+  constructor(branch: Branch, fd: Fd, readonly stat: Stat) {
+    super(branch, fd);
+  }
+
+  /** Examines an open file. */
+  static of(file: BranchFile): Copy | Failure {
+    const stat = file.fstat();
+    return failed(stat) ? stat : new Copy(file.branch, file.fd, stat);
+  }
 
   get space(): Space | null {
     if (this.#space === undefined) {
-      const space = spaceOf(this.fd);
-      this.#space = typeof space === "number" ? null : space;
+      const space = this.statfs();
+      this.#space = failed(space) ? null : space;
     }
     return this.#space;
   }
@@ -35,19 +43,18 @@ export class Copy implements Candidate {
 
   /** Whether the branch's mode and its mount both allow changes. */
   isWritable(): boolean {
-    this.branch.enter();
     return this.branch.isWritable() && !this.space?.readOnly;
   }
 }
 
-/** A directory to work in, of which nothing more is asked. */
-export type Directory = Pick<Copy, "branch" | "fd" | "restricted">;
+/** As much of a copy as it takes to show it. */
+export type Shown = Pick<Copy, "branch" | "stat">;
+
+export function copyOn(copies: Copy[], branch: Branch): Copy | undefined {
+  return copies.find((copy) => copy.branch === branch);
+}
 
 /** A symlink that is shown as a directory is still removed as a link. */
 export function isRealDirectory(copy: Copy): boolean {
   return copy.stat.isDirectory && !copy.followed;
-}
-
-export function copyOn(copies: Copy[], branch: Branch): Copy | undefined {
-  return copies.find((copy) => copy.branch === branch);
 }

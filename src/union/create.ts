@@ -1,17 +1,16 @@
 /** Makes new names where the create policies say. */
 import { type CString, cString } from "../../ffi/bytes.ts";
 import { O_CREAT, O_EXCL, O_TMPFILE, X_OK } from "../../ffi/constants.ts";
-import { describeErrno, EEXIST, ENOENT, EOPNOTSUPP, EPERM, EROFS, EXDEV, type Failure } from "../../ffi/errno.ts";
-import { access, mkdirAt, mknodAt, openAt, symlinkAt } from "../../ffi/files.ts";
-import { statOf } from "../../ffi/stat.ts";
-import type { Branch } from "../branches/branch.ts";
+import { Errno, failed, type Failure, type Status } from "../../ffi/errno.ts";
+import { describeErrno } from "../../ffi/libc.ts";
+import type { Branch, BranchFile } from "../branches/branch.ts";
 import type { PoolPath } from "../branches/path.ts";
 import type { CreateFunction } from "../config/settings.ts";
 import { anySuccess } from "../errors/combine.ts";
 import { isBranchFault, isWorthAnotherBranch } from "../errors/kinds.ts";
 import { type Demands, NO_DEMANDS, place, type Placement } from "../policies/placement.ts";
 import { ensureParent } from "./clone.ts";
-import { Copy, type Directory } from "./copy.ts";
+import { Copy } from "./copy.ts";
 import { branchFlags, openCopy } from "./open.ts";
 import type { Pool } from "./pool.ts";
 import { isReservedName } from "./reserved.ts";
@@ -19,38 +18,35 @@ import { find } from "./search.ts";
 
 const HERE = cString(".");
 
-/** Makes the name in one directory. Returns a failure, or anything else for success. */
-type Maker = (directory: Directory) => number;
+/** Makes the name in one directory. */
+type Maker = (directory: BranchFile) => Status;
 
 export function makeDirectory(pool: Pool, path: PoolPath, mode: number, umask: number): Copy | Failure {
-  return makeName(pool, "mkdir", path, ({ fd }) => mkdirAt(fd, path.name(), pool.caller.creating(mode, umask)));
+  return makeName(pool, "mkdir", path, (directory) => directory.asCreator(umask).mkdirAt(path.name(), mode));
 }
 
 export function makeNode(pool: Pool, path: PoolPath, mode: number, umask: number, rdev: number): Copy | Failure {
-  return makeName(pool, "mknod", path, ({ fd }) => mknodAt(fd, path.name(), pool.caller.creating(mode, umask), rdev));
+  return makeName(pool, "mknod", path, (directory) => directory.asCreator(umask).mknodAt(path.name(), mode, rdev));
 }
 
 export function makeSymlink(pool: Pool, path: PoolPath, target: CString): Copy | Failure {
-  return makeName(pool, "symlink", path, ({ fd }) => {
-    pool.caller.useIds(pool.caller.knownUid, pool.caller.knownGid);
-    return symlinkAt(target, fd, path.name());
-  });
+  return makeName(pool, "symlink", path, (directory) => directory.asCreator().symlinkAt(path.name(), target));
 }
 
 /** Makes a regular file and opens it. The copy's descriptor is the open file. */
 export function createFile(pool: Pool, path: PoolPath, flags: number, mode: number, umask: number): Copy | Failure {
   if (pool.repeating || pool.settings.cacheNegativeEntry > 0) {
     const existing = find(pool, "getattr", path);
-    if (typeof existing !== "number") return pool.repeating ? openCopy(pool, existing, path, flags) : -EEXIST;
+    if (!failed(existing)) return pool.repeating ? openCopy(pool, existing, path, flags) : Errno.EEXIST;
   }
   const how = branchFlags(pool, flags) | O_CREAT | O_EXCL;
-  return openNew(pool, path, (directory) => openAt(directory, path.name(), how, pool.caller.creating(mode, umask)));
+  return openNew(pool, path, (directory) => directory.asCreator(umask).createAt(path.name(), how, mode));
 }
 
 /** Opens a file with no name, on the branch that a new file at `path` would go to. */
 export function createNameless(pool: Pool, path: PoolPath, flags: number, mode: number, umask: number): Copy | Failure {
   const how = branchFlags(pool, flags) | O_TMPFILE | (flags & O_EXCL);
-  return openNew(pool, path, (directory) => openAt(directory, HERE, how, pool.caller.creating(mode, umask)));
+  return openNew(pool, path, (directory) => directory.asCreator(umask).createAt(HERE, how, mode));
 }
 
 /** Only the administrator, or a pool on top of this one, may use the names that are never listed. */
@@ -59,74 +55,77 @@ export function isForbiddenName(pool: Pool, path: PoolPath): boolean {
   return isReservedName(path.bytes, start, path.length - start, start === 0) && !pool.caller.isAdministrator;
 }
 
-function openNew(pool: Pool, path: PoolPath, open: (directory: number) => number): Copy | Failure {
+function openNew(pool: Pool, path: PoolPath, open: (directory: BranchFile) => BranchFile | Failure): Copy | Failure {
   let file: Copy | undefined;
   const status = onChosenBranches(pool, "create", path, (directory) => {
-    const fd = pool.opened.own(open(directory.fd));
-    const stat = fd < 0 ? fd : statOf(fd);
-    if (typeof stat === "number") return stat;
-    file = new Copy(directory.branch, fd, stat);
+    const opened = pool.opened.own(open(directory));
+    const copy = failed(opened) ? opened : Copy.of(opened);
+    if (failed(copy)) return copy;
+    file = copy;
     return 0;
   });
-  return file ?? status;
+  return failed(status) ? status : file!;
 }
 
 function makeName(pool: Pool, use: CreateFunction, path: PoolPath, make: Maker): Copy | Failure {
-  const done = pool.repeating && typeof find(pool, "getattr", path) !== "number";
+  const done = pool.repeating && !failed(find(pool, "getattr", path));
   const status = done ? 0 : onChosenBranches(pool, use, path, make);
-  pool.caller.useDaemon();
-  return status < 0 ? status : find(pool, "getattr", path);
+  return failed(status) ? status : find(pool, "getattr", path);
 }
 
 /** Runs the policy, and runs it again without each branch that turns out to be unable. */
-function onChosenBranches(pool: Pool, use: CreateFunction, path: PoolPath, make: Maker): number {
-  if (isForbiddenName(pool, path)) return -EPERM;
+function onChosenBranches(pool: Pool, use: CreateFunction, path: PoolPath, make: Maker): Status {
+  if (isForbiddenName(pool, path)) return Errno.EPERM;
   let demands: Demands = NO_DEMANDS;
-  for (let earlier = 0;;) {
+  for (let earlier: Status = 0;;) {
     const placement = place(pool, pool.policy(use), path, demands);
-    if (placement.status < 0) return earlier || refuse(pool, use, path, placement);
+    if (failed(placement.status)) return earlier || refuse(pool, use, path, placement.status, placement);
     // A regular file has one copy, even under `all`.
     const branches = use === "create" && placement.chosen.length > 1 ? [placement.chosen[0]] : placement.chosen;
     const results = branches.map((branch) => makeOn(pool, branch, path, make));
     const status = anySuccess(results);
-    if (status === 0 || !results.every((result, i) => isUnable(pool, branches[i], result))) return status;
-    if (status !== -EXDEV) earlier ||= status;
+    if (status === 0 || !results.every((result, i) => failed(result) && isUnable(pool, branches[i], result))) {
+      return status;
+    }
+    if (status !== Errno.EXDEV) earlier ||= status;
     demands = { bytes: 0, ruledOut: [...demands.ruledOut, ...branches] };
   }
 }
 
-function makeOn(pool: Pool, branch: Branch, path: PoolPath, make: Maker): number {
-  pool.caller.useDaemon();
+function makeOn(pool: Pool, branch: Branch, path: PoolPath, make: Maker): Status {
   const directory = ensureParent(pool, branch, path);
-  const result = typeof directory === "number" ? directory : addingTo(pool, directory, () => make(directory));
-  if (result === -EROFS) branch.markReadOnly();
-  else if (result < 0 && isBranchFault(result)) pool.reportFault(branch, result);
+  const result = failed(directory) ? directory : addingTo(pool, directory, false, make);
+  if (result === Errno.EROFS) branch.markReadOnly();
+  else if (failed(result) && isBranchFault(result)) pool.reportFault(branch, result);
   return result;
 }
 
 /**
  * Runs calls that add a name to a directory. The kernel has allowed that, and a new name harms nothing that is there,
  * so in a copy with other permissions it is enough that the caller could enter.
+ *
+ * @param restricted Something else about the change, such as a name that it takes away, needs the caller's own rights.
+ * @param add Is given the directory with the rights to use.
  */
-export function addingTo(pool: Pool, directory: Directory, calls: () => number): number {
-  directory.branch.enter();
-  pool.monitor.changing();
-  if (!directory.restricted) return calls();
+export function addingTo(pool: Pool, directory: BranchFile, restricted: boolean, add: Maker): Status {
+  if (!directory.restricted) return add(directory.restrictedIf(restricted));
   const { kernelPermissionsCheck, followSymlinks } = pool.settings;
-  if (!kernelPermissionsCheck || followSymlinks !== "never") return pool.caller.run(true, calls);
-  return pool.caller.run(true, () => access(directory.fd, X_OK)) || calls();
+  if (!kernelPermissionsCheck || followSymlinks !== "never") return add(directory);
+  return directory.access(X_OK) || add(directory.restrictedIf(restricted));
 }
 
 function isUnable(pool: Pool, branch: Branch, failure: Failure): boolean {
-  if (failure !== -EPERM) return [-EROFS, -EOPNOTSUPP, -EXDEV].includes(failure) || isWorthAnotherBranch(failure);
+  if (failure !== Errno.EPERM) {
+    return [Errno.EROFS, Errno.EOPNOTSUPP, Errno.EXDEV].includes(failure) || isWorthAnotherBranch(failure);
+  }
   pool.spaces.clear();
   return branch.isPlaceholder();
 }
 
-function refuse(pool: Pool, use: CreateFunction, path: PoolPath, { status, refusals }: Placement): Failure {
+function refuse(pool: Pool, use: CreateFunction, path: PoolPath, status: Failure, { refusals }: Placement): Failure {
   const reasons = refusals.map((refusal, i) => `${pool.branches[i].path}: ${refusal}`).join(", ");
   const policy = `func.${use}=${pool.settings.policies[use]}`;
-  if (status !== -ENOENT || refusals.includes("unavailable")) {
+  if (status !== Errno.ENOENT || refusals.includes("unavailable")) {
     const message = `no branch takes ${path} under ${policy} (${describeErrno(status)}): ${reasons || "as configured"}`;
     pool.log.warn(message, `no branch: ${reasons}`);
   }

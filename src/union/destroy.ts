@@ -6,27 +6,16 @@
  *   is first set aside, and is removed only if the other is then still there by its own path.
  * - The new is durable before the old goes.
  *
- * A directory is given as a descriptor, and O_PATH will do. leftovers.ts deals with what a crash leaves set aside.
+ * O_PATH will do for a directory. What a caller may have asked for honours the directory's `restricted`: the renames,
+ * `unlinkAsAsked`, `removeEmptyDirectory` and `Aside.take`. The rest is the pool's own business, and runs as the daemon.
+ * leftovers.ts deals with what a crash leaves set aside.
  */
 import { type CString, cString, decodeName } from "../../ffi/bytes.ts";
 import { NAME_MAX, O_DIRECTORY, O_NOFOLLOW, O_PATH, O_RDONLY, RENAME_NOREPLACE } from "../../ffi/constants.ts";
-import {
-  EACCES,
-  EEXIST,
-  EINVAL,
-  ENAMETOOLONG,
-  ENOENT,
-  ENOSYS,
-  EOPNOTSUPP,
-  ESTALE,
-  type Failure,
-  type Status,
-} from "../../ffi/errno.ts";
-import { close, linkTo, mkdirAt, openAt, renameAt, reopen, rmdirAt, unlinkAt } from "../../ffi/files.ts";
-import { fsync } from "../../ffi/io.ts";
+import { EACCES, EINVAL, ENOSYS, EOPNOTSUPP, Errno, failed, type Failure, type Status } from "../../ffi/errno.ts";
 import { revalidate } from "../../ffi/revalidate.ts";
-import { spaceOf, type Stat, statAt } from "../../ffi/stat.ts";
-import type { Branch } from "../branches/branch.ts";
+import type { Stat } from "../../ffi/stat.ts";
+import type { Branch, BranchFile } from "../branches/branch.ts";
 import type { PoolPath } from "../branches/path.ts";
 import { ASIDE_PREFIX } from "./reserved.ts";
 
@@ -35,10 +24,10 @@ const TAG_DIGITS = 8;
 const CANNOT_SYNC = [EINVAL, ENOSYS, EOPNOTSUPP, EACCES];
 
 /** What a name is now, even if it was changed by another way than through this directory. */
-export function statAfresh(directory: number, name: CString): Stat | Failure {
-  const space = spaceOf(directory);
-  if (typeof space === "number" || !space.isLocal) revalidate(directory, name);
-  return statAt(directory, name);
+export function statAfresh(directory: BranchFile, name: CString): Stat | Failure {
+  const space = directory.statfs();
+  if (failed(space) || !space.isLocal) directory.call((fd) => revalidate(fd, name));
+  return directory.asDaemon.statAt(name);
 }
 
 /** Whether both describe one file, and not merely two that had the same number in turn. */
@@ -55,54 +44,62 @@ export function isUnwritten(a: Stat, b: Stat): boolean {
 /** Whether a branch still has the examined file at `path`, unwritten, and by no symlink. */
 export function isStillThere(branch: Branch, path: PoolPath, examined: Stat): boolean {
   const directory = branch.open(path, path.parentEnd(), O_PATH | O_DIRECTORY);
-  if (directory < 0) return false;
+  if (failed(directory)) return false;
   const now = statAfresh(directory, path.name());
-  close(directory);
-  return typeof now !== "number" && isSameFile(now, examined) && isUnwritten(now, examined);
+  directory.close();
+  return !failed(now) && isSameFile(now, examined) && isUnwritten(now, examined);
 }
 
 /** Makes a regular file or a directory durable. For a new name to be, its directory must be too. */
-export function makeDurable(fd: number): Status {
-  const opened = reopen(fd, O_RDONLY);
-  const status = opened < 0 ? opened : fsync(opened);
-  if (opened >= 0) close(opened);
+export function makeDurable(file: BranchFile): Status {
+  const opened = file.asDaemon.reopen(O_RDONLY);
+  const status = failed(opened) ? opened : opened.fsync();
+  if (!failed(opened)) opened.close();
   return CANNOT_SYNC.includes(-status) ? 0 : status;
 }
 
 /** Renames unless the new name exists, also on a filesystem that lacks RENAME_NOREPLACE. */
-export function renameIfFree(from: number, oldName: CString, to: number, newName: CString): Status {
-  const status = renameAt(from, oldName, to, newName, RENAME_NOREPLACE);
-  if (status !== -EINVAL) return status;
-  const target = statAt(to, newName);
-  if (typeof target !== "number") return -EEXIST;
-  return target === -ENOENT ? renameAt(from, oldName, to, newName) : target;
+export function renameIfFree(from: BranchFile, oldName: CString, to: BranchFile, newName: CString): Status {
+  const status = from.renameAt(oldName, to, newName, RENAME_NOREPLACE);
+  if (status !== Errno.EINVAL) return status;
+  const target = to.restrictedIf(from.restricted).statAt(newName);
+  if (!failed(target)) return Errno.EEXIST;
+  return target === Errno.ENOENT ? from.renameAt(oldName, to, newName) : target;
 }
 
 /** The rename that a caller asked for: whatever has the new name is meant to go, or to change places. */
-export function renameAsAsked(from: number, oldName: CString, to: number, newName: CString, flags = 0): Status {
-  return renameAt(from, oldName, to, newName, flags);
+export function renameAsAsked(from: BranchFile, oldName: CString, to: BranchFile, newName: CString, flags = 0): Status {
+  return from.renameAt(oldName, to, newName, flags);
 }
 
 /** The unlink that a caller asked for: whatever has the name is meant to go. */
-export function unlinkAsAsked(directory: number, name: CString): Status {
-  return unlinkAt(directory, name);
+export function unlinkAsAsked(directory: BranchFile, name: CString): Status {
+  return directory.unlinkAt(name);
 }
 
 /** Unlinks what we made ourselves, under a reserved name or in a reserved directory, and nobody has been shown. */
-export function unlinkOwn(directory: number, name: CString): Status {
-  return unlinkAt(directory, name);
+export function unlinkOwn(directory: BranchFile, name: CString): Status {
+  return directory.asDaemon.unlinkAt(name);
 }
 
 /** It can lose no data, since the filesystem refuses unless the directory is empty. */
-export function removeEmptyDirectory(directory: number, name: CString): Status {
-  return rmdirAt(directory, name);
+export function removeEmptyDirectory(directory: BranchFile, name: CString): Status {
+  return directory.rmdirAt(name);
 }
 
 /** Puts a durable file of our own in the place of the examined one. ESTALE if that is another, or has been written. */
-export function replaceExamined(from: number, oldName: CString, to: number, name: CString, examined: Stat): Status {
+export function replaceExamined(
+  from: BranchFile,
+  oldName: CString,
+  to: BranchFile,
+  name: CString,
+  examined: Stat,
+): Status {
   const now = statAfresh(to, name);
-  if (typeof now === "number") return now;
-  return isSameFile(now, examined) && isUnwritten(now, examined) ? renameAt(from, oldName, to, name) : -ESTALE;
+  if (failed(now)) return now;
+  return isSameFile(now, examined) && isUnwritten(now, examined)
+    ? from.asDaemon.renameAt(oldName, to, name)
+    : Errno.ESTALE;
 }
 
 /**
@@ -113,22 +110,22 @@ export function replaceExamined(from: number, oldName: CString, to: number, name
  * @returns ESTALE, with the copy under its name, if it is not as examined or if the other went with it.
  */
 export function dropCopy(
-  directory: number,
+  directory: BranchFile,
   name: CString,
   examined: Stat,
   otherStays: () => boolean,
   tag: number = newTag(),
 ): Status {
   const before = statAfresh(directory, name);
-  if (typeof before === "number") return before;
-  if (!isSameFile(before, examined) || !isUnwritten(before, examined)) return -ESTALE;
-  const aside = new Aside(directory, name, tag);
+  if (failed(before)) return before;
+  if (!isSameFile(before, examined) || !isUnwritten(before, examined)) return Errno.ESTALE;
+  const aside = new Aside(directory.asDaemon, name, tag);
   let status = aside.take();
-  if (status < 0) return status;
+  if (failed(status)) return status;
   // Some filesystems make a file's number from its path, so only its contents can be compared now.
   const taken = aside.stat();
-  status = typeof taken !== "number" && isUnwritten(taken, examined) && otherStays() ? aside.discard() : -ESTALE;
-  return status < 0 ? aside.putBack() || status : 0;
+  status = !failed(taken) && isUnwritten(taken, examined) && otherStays() ? aside.discard() : Errno.ESTALE;
+  return failed(status) ? aside.putBack() || status : 0;
 }
 
 /** A number that tells one operation's {@link Aside} from another's. */
@@ -145,7 +142,7 @@ export class Aside {
   readonly #holder: CString;
   readonly #beside: CString;
 
-  constructor(private readonly directory: number, name: CString, tag: number) {
+  constructor(private readonly directory: BranchFile, name: CString, tag: number) {
     const text = decodeName(name.subarray(0, name.indexOf(0)));
     const holder = ASIDE_PREFIX + (tag >>> 0).toString(16).padStart(TAG_DIGITS, "0");
     this.#name = cString(text);
@@ -162,65 +159,66 @@ export class Aside {
 
   /** Moves what has the name here. */
   take(): Status {
-    return this.#fill((directory, name) => renameIfFree(this.directory, this.#name, directory, name));
+    return this.#fill(this.directory, (directory, name) => renameIfFree(this.directory, this.#name, directory, name));
   }
 
   /** Gives the open file that has the name a second one here, so that it can be replaced and still be put back. */
-  link(fd: number): Status {
-    return this.#fill((directory, name) => linkTo(fd, directory, name));
+  link(file: BranchFile): Status {
+    return this.#fill(this.directory.asDaemon, (directory, name) => directory.linkAt(name, file));
   }
 
   stat(): Stat | Failure {
     return this.#use(statAfresh);
   }
 
-  /** An O_PATH descriptor of what is here, for the caller to close. */
-  open(): number {
-    return this.#use((directory, name) => openAt(directory, name, O_PATH | O_NOFOLLOW));
+  /** What is here, opened with O_PATH, for the caller to close. */
+  open(): BranchFile | Failure {
+    return this.#use((directory, name) => directory.openAt(name, O_PATH | O_NOFOLLOW));
   }
 
   /** Gives it its name again, or another. It replaces nothing, and succeeds if nothing is here. */
   putBack(name: CString = this.#name): Status {
     const status = this.#use((directory, own) => {
       const moved = renameIfFree(directory, own, this.directory, name);
-      if (moved !== -EEXIST) return moved;
+      if (moved !== Errno.EEXIST) return moved;
       const [here, there] = [statAfresh(directory, own), statAfresh(this.directory, name)];
-      if (typeof here === "number") return here;
-      return typeof there !== "number" && isSameFile(here, there) ? unlinkAt(directory, own) : moved;
+      if (failed(here)) return here;
+      return !failed(there) && isSameFile(here, there) ? directory.unlinkAt(own) : moved;
     });
-    return status === -ENOENT ? 0 : status;
+    return status === Errno.ENOENT ? 0 : status;
   }
 
   /** Removes it for good, unless it is a directory with something in it. Succeeds if nothing is here. */
   discard(): Status {
     const status = this.#use((directory, name) => {
-      const stat = statAt(directory, name);
-      return typeof stat === "number" ? stat : (stat.isDirectory ? rmdirAt : unlinkAt)(directory, name);
+      const stat = directory.statAt(name);
+      return failed(stat) ? stat : stat.isDirectory ? directory.rmdirAt(name) : directory.unlinkAt(name);
     });
-    return status === -ENOENT ? 0 : status;
+    return status === Errno.ENOENT ? 0 : status;
   }
 
-  #fill(act: (directory: number, name: CString) => Status): Status {
-    const status = this.#fitsBeside ? act(this.directory, this.#beside) : -ENAMETOOLONG;
-    if (status !== -ENAMETOOLONG) return status;
-    return mkdirAt(this.directory, this.#holder, 0o700) || this.#inHolder(act);
+  #fill(parent: BranchFile, act: (directory: BranchFile, name: CString) => Status): Status {
+    const status = this.#fitsBeside ? act(parent, this.#beside) : Errno.ENAMETOOLONG;
+    if (status !== Errno.ENAMETOOLONG) return status;
+    return parent.mkdirAt(this.#holder, 0o700) || this.#inHolder(parent, act);
   }
 
-  #use<T>(act: (directory: number, name: CString) => T | Failure): T | Failure {
-    const result = this.#fitsBeside ? act(this.directory, this.#beside) : -ENOENT;
-    return result === -ENOENT || result === -ENAMETOOLONG ? this.#inHolder(act) : result;
+  #use<T>(act: (directory: BranchFile, name: CString) => T | Failure): T | Failure {
+    const parent = this.directory.asDaemon;
+    const result = this.#fitsBeside ? act(parent, this.#beside) : Errno.ENOENT;
+    return result === Errno.ENOENT || result === Errno.ENAMETOOLONG ? this.#inHolder(parent, act) : result;
   }
 
   get #fitsBeside(): boolean {
     return this.#beside.indexOf(0) <= NAME_MAX;
   }
 
-  #inHolder<T>(act: (directory: number, name: CString) => T | Failure): T | Failure {
-    const holder = openAt(this.directory, this.#holder, O_PATH | O_DIRECTORY | O_NOFOLLOW);
-    if (holder < 0) return holder;
-    const result = act(holder, this.#name);
-    close(holder);
-    rmdirAt(this.directory, this.#holder);
+  #inHolder<T>(parent: BranchFile, act: (directory: BranchFile, name: CString) => T | Failure): T | Failure {
+    const holder = parent.openAt(this.#holder, O_PATH | O_DIRECTORY | O_NOFOLLOW);
+    if (failed(holder)) return holder;
+    const result = act(holder.restrictedIf(parent.restricted), this.#name);
+    holder.close();
+    parent.rmdirAt(this.#holder);
     return result;
   }
 }

@@ -1,9 +1,9 @@
 /** Reads one directory on one branch. */
 import { allocate, type Bytes, cString, decodeName } from "../../ffi/bytes.ts";
 import { O_DIRECTORY, O_NOATIME, O_RDONLY } from "../../ffi/constants.ts";
-import { ENOTEMPTY, EPERM, type Failure, type Status } from "../../ffi/errno.ts";
-import { close, openAt } from "../../ffi/files.ts";
-import { dirent64, readEntries } from "../../ffi/io.ts";
+import { Errno, failed, type Failure, type Status } from "../../ffi/errno.ts";
+import { dirent64 } from "../../ffi/io.ts";
+import type { BranchFile } from "../branches/branch.ts";
 import { removeEmptyDirectory } from "./destroy.ts";
 import { CLONE_PREFIX } from "./reserved.ts";
 
@@ -21,30 +21,32 @@ export function recordLength(records: Uint8Array, at: number): number {
   return records[at + dirent64.d_reclen] | (records[at + dirent64.d_reclen + 1] << 8);
 }
 
-/** At most `limit` of the names in a directory, off the request path. An O_PATH descriptor will do. */
-export function namesIn(directory: number, limit = Infinity): string[] | Failure {
-  let fd = openAt(directory, HERE, O_RDONLY | O_DIRECTORY | O_NOATIME);
-  if (fd === -EPERM) fd = openAt(directory, HERE, O_RDONLY | O_DIRECTORY);
-  if (fd < 0) return fd;
+/** At most `limit` of the names in a directory, off the request path. It reads as the daemon, and O_PATH will do. */
+export function namesIn(directory: BranchFile, limit = Infinity): string[] | Failure {
+  let opened = directory.asDaemon.openAt(HERE, O_RDONLY | O_DIRECTORY | O_NOATIME);
+  if (opened === Errno.EPERM) opened = directory.asDaemon.openAt(HERE, O_RDONLY | O_DIRECTORY);
+  if (failed(opened)) return opened;
   const records = buffer ??= allocate(32768);
   const names: string[] = [];
-  let length = 0;
-  while (names.length < limit && (length = readEntries(fd, records)) > 0) {
+  let length: number | Failure = 0;
+  while (names.length < limit && (length = opened.readEntries(records)) > 0) {
     for (let at = 0; at < length && names.length < limit; at += recordLength(records, at)) {
       const start = at + dirent64.d_name;
       if (!isDotName(records, start)) names.push(decodeName(records.subarray(start, records.indexOf(0, start))));
     }
   }
-  close(fd);
-  return length < 0 ? length : names;
+  opened.close();
+  return failed(length) ? length : names;
 }
 
 /** Fails with ENOTEMPTY unless a directory is empty. A clone that a crash left half made is removed on the way. */
-export function checkEmpty(directory: number): Status {
+export function checkEmpty(directory: BranchFile): Status {
   for (;;) {
     const names = namesIn(directory, 1);
-    if (typeof names === "number") return names;
+    if (failed(names)) return names;
     if (names.length === 0) return 0;
-    if (!names[0].startsWith(CLONE_PREFIX) || removeEmptyDirectory(directory, cString(names[0])) < 0) return -ENOTEMPTY;
+    if (!names[0].startsWith(CLONE_PREFIX) || failed(removeEmptyDirectory(directory.asDaemon, cString(names[0])))) {
+      return Errno.ENOTEMPTY;
+    }
   }
 }

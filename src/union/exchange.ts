@@ -1,6 +1,6 @@
 /** RENAME_EXCHANGE for the pool as a whole: every copy swaps, or none does. */
 import { RENAME_EXCHANGE } from "../../ffi/constants.ts";
-import { ENOENT, EPERM, EROFS, EXDEV, type Status } from "../../ffi/errno.ts";
+import { Errno, failed, type Status } from "../../ffi/errno.ts";
 import type { Stat } from "../../ffi/stat.ts";
 import { type Copy, copyOn } from "./copy.ts";
 import { isForbiddenName } from "./create.ts";
@@ -13,14 +13,14 @@ import { fingerprint, type Progress, STEP, Transaction } from "./transaction.ts"
 export function exchange(pool: Pool, renaming: Renaming, progress: Progress): Status {
   const { from, sources, to, targets } = renaming;
   let status = check(pool, renaming);
-  if (status < 0) return status;
+  if (failed(status)) return status;
   const transaction = new Transaction(pool, progress, from, to);
   const copies = pool.branches.flatMap((branch) => copyOn(sources, branch) ?? copyOn(targets, branch) ?? []);
   const names = copies.map((copy) =>
     copy.followed || copies.length > 1 ? statOn(pool, copy.branch, sources.includes(copy) ? from : to) : copy.stat
   );
   for (const [i, before] of names.entries()) {
-    status ||= typeof before === "number" ? before : swap(pool, renaming, transaction, copies[i], before);
+    status ||= failed(before) ? before : swap(pool, renaming, transaction, copies[i], before);
   }
   transaction.end(status);
   pool.forgetPaths();
@@ -28,13 +28,13 @@ export function exchange(pool: Pool, renaming: Renaming, progress: Progress): St
 }
 
 function check(pool: Pool, { from, sources, to, targets }: Renaming): Status {
-  if (sources.length === 0 || targets.length === 0) return -ENOENT;
-  if (isForbiddenName(pool, from) || isForbiddenName(pool, to)) return -EPERM;
-  if (pool.policy("rename").among === "no branch") return -EROFS;
-  if (![...sources, ...targets].every((copy) => copy.isWritable())) return -EROFS;
+  if (sources.length === 0 || targets.length === 0) return Errno.ENOENT;
+  if (isForbiddenName(pool, from) || isForbiddenName(pool, to)) return Errno.EPERM;
+  if (pool.policy("rename").among === "no branch") return Errno.EROFS;
+  if (![...sources, ...targets].every((copy) => copy.isWritable())) return Errno.EROFS;
   const allowed = sources.every(({ branch }) => mayReceive(pool, branch, to)) &&
     targets.every(({ branch }) => mayReceive(pool, branch, from));
-  return allowed ? 0 : -EXDEV;
+  return allowed ? 0 : Errno.EXDEV;
 }
 
 /** `before` is what the name of `copy` was before any branch swapped. */
@@ -48,7 +48,7 @@ function swap(
   const { branch } = copy;
   const [atFrom, atTo] = [copyOn(sources, branch), copyOn(targets, branch)];
   const now = transaction.steps.length > 0 ? statOn(pool, branch, atFrom ? from : to) : before;
-  if (typeof now === "number") return now === -ENOENT ? 0 : now;
+  if (failed(now)) return now === Errno.ENOENT ? 0 : now;
   // A second way to names that have been swapped would swap them back.
   if (hasChanged(copy, before, now)) return 0;
   if (!atFrom) return transaction.step(STEP.backward, branch, 0, () => renameCopy(pool, copy, to, from));

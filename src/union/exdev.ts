@@ -1,9 +1,8 @@
 /** `link-exdev` and `rename-exdev`: a symlink where the policy gives EXDEV. */
 import { allocate, type CString, cString, sameBytes } from "../../ffi/bytes.ts";
 import { O_DIRECTORY, O_NOFOLLOW, O_PATH, PATH_MAX } from "../../ffi/constants.ts";
-import { EEXIST, ENOENT, EPERM, EXDEV, type Failure, type Status } from "../../ffi/errno.ts";
-import { chmod, mkdirAt, openAt, readLink, symlinkAt } from "../../ffi/files.ts";
-import type { Branch } from "../branches/branch.ts";
+import { Errno, failed, type Failure, type Status, statusOf } from "../../ffi/errno.ts";
+import type { Branch, BranchFile } from "../branches/branch.ts";
 import { PoolPath } from "../branches/path.ts";
 import { ensureParent } from "./clone.ts";
 import type { Copy } from "./copy.ts";
@@ -22,7 +21,7 @@ import { type Progress, STEP, Transaction } from "./transaction.ts";
 /** Makes `target` a symlink to the file at `source`, which `shown` is the copy of. */
 export function linkBySymlink(pool: Pool, source: PoolPath, shown: Copy, target: PoolPath): Copy | Failure {
   const { linkExdev, mountpoint } = pool.settings;
-  if (linkExdev === "passthrough") return -EXDEV;
+  if (linkExdev === "passthrough") return Errno.EXDEV;
   const base = linkExdev === "abs-base-symlink" ? shown.branch.path : mountpoint;
   return makeSymlink(pool, target, cString(linkExdev === "rel-symlink" ? relative(target, source) : base + source));
 }
@@ -30,31 +29,31 @@ export function linkBySymlink(pool: Pool, source: PoolPath, shown: Copy, target:
 /** Moves the source into the shelter on its own branch, and makes the new name a symlink to it there. */
 export function renameBySymlink(pool: Pool, { from, sources, to, targets }: Renaming, progress: Progress): Status {
   const picked = select(pool, "rename", sources);
-  if (pool.settings.renameExdev === "passthrough" || typeof picked === "number") return -EXDEV;
+  if (pool.settings.renameExdev === "passthrough" || failed(picked)) return Errno.EXDEV;
 
   // An earlier rename of the same name may have left a file there, which its own symlink still needs.
   let number = 0;
-  while (typeof copiesOf(pool, shelteredPath(from, number)) !== "number") number++;
+  while (!failed(copiesOf(pool, shelteredPath(from, number)))) number++;
   const sheltered = shelteredPath(from, number);
   const pointer = pointerTo(pool, sheltered, to);
 
   const transaction = new Transaction(pool, progress, from, to);
-  let status = 0;
+  let status: Status = 0;
   for (const copy of picked) {
     status ||= transaction.step(STEP.shelter, copy.branch, number, () => shelter(pool, copy, from, sheltered));
     // This branch is a second way to a name that is in the shelter by now.
-    if (status === -ENOENT && transaction.steps.length > 0) status = 0;
+    if (status === Errno.ENOENT && transaction.steps.length > 0) status = 0;
   }
-  if (targets.length === 0) status ||= failureOf(makeSymlink(pool, to, pointer));
+  if (targets.length === 0) status ||= statusOf(makeSymlink(pool, to, pointer));
   else {
     const [shown, ...hidden] = targets;
-    status ||= syncContents(pool, picked[0]) || syncParent(pool, picked[0].branch, sheltered);
+    status ||= syncContents(picked[0]) || syncParent(pool, picked[0].branch, sheltered);
     for (const copy of hidden) if (copy.isWritable()) status ||= transaction.hide(STEP.hideTo, copy);
     status ||= replaceBySymlink(pool, to, shown, pointer);
   }
   transaction.end(status);
   pool.forgetPaths();
-  return status < 0 ? -EXDEV : 0;
+  return failed(status) ? Errno.EXDEV : 0;
 }
 
 /** Whether {@link renameBySymlink} has made its symlink, which is its last step. */
@@ -63,8 +62,8 @@ export function pointsIntoShelter(pool: Pool, from: PoolPath, to: PoolPath, numb
   const text = allocate(PATH_MAX);
   return pool.branches.some((branch) => {
     const copy = examine(pool, branch, to);
-    const length = typeof copy === "number" ? copy : readLink(copy.fd, text);
-    return length > 0 && sameBytes(text.subarray(0, length), pointer.subarray(0, pointer.indexOf(0)));
+    const length = failed(copy) ? copy : copy.readLink(text);
+    return !failed(length) && sameBytes(text.subarray(0, length), pointer.subarray(0, pointer.indexOf(0)));
   });
 }
 
@@ -74,25 +73,25 @@ function pointerTo({ settings }: Pool, sheltered: PoolPath, link: PoolPath): CSt
 
 function shelter(pool: Pool, copy: Copy, from: PoolPath, sheltered: PoolPath): Status {
   const source = locateDirectory(pool, copy.branch, from, from.parentEnd());
-  if (typeof source === "number") return source;
-  if (needsCallersRights(pool, source, copy) && !pool.caller.isAdministrator) return -EXDEV;
+  if (failed(source)) return source;
+  if (needsCallersRights(pool, source, copy) && !pool.caller.isAdministrator) return Errno.EXDEV;
   const directory = shelterDirectory(pool, copy.branch, from);
-  return directory < 0 ? directory : renameIfFree(source.fd, from.name(), directory, sheltered.name());
+  return failed(directory) ? directory : renameIfFree(source.asDaemon, from.name(), directory, sheltered.name());
 }
 
 /** The shelter's twin of the source's directory. It has the same permissions, so a private file stays private. */
-function shelterDirectory(pool: Pool, branch: Branch, from: PoolPath): number {
+function shelterDirectory(pool: Pool, branch: Branch, from: PoolPath): BranchFile | Failure {
   let directory = pool.opened.own(branch.openRoot());
   const names = String(from).split("/").slice(1, -1);
   for (const [depth, name] of [SHELTER, ...names].entries()) {
-    if (directory < 0) break;
-    const made = mkdirAt(directory, cString(name), 0o700);
-    if (made < 0 && made !== -EEXIST) return made;
-    directory = pool.opened.own(openAt(directory, cString(name), O_PATH | O_DIRECTORY | O_NOFOLLOW));
-    if (made < 0 || directory < 0) continue;
+    if (failed(directory)) break;
+    const made = directory.mkdirAt(cString(name), 0o700);
+    if (failed(made) && made !== Errno.EEXIST) return made;
+    directory = pool.opened.own(directory.openAt(cString(name), O_PATH | O_DIRECTORY | O_NOFOLLOW));
+    if (failed(made) || failed(directory)) continue;
     const model = depth > 0 ? find(pool, "getattr", PoolPath.of(names.slice(0, depth).join("/"))) : null;
-    if (model === null) chmod(directory, 0o755);
-    else if (typeof model !== "number") copyMetadata(model.fd, model.stat, directory);
+    if (model === null) directory.chmod(0o755);
+    else if (!failed(model)) copyMetadata(model, model.stat, directory);
   }
   return directory;
 }
@@ -100,24 +99,16 @@ function shelterDirectory(pool: Pool, branch: Branch, from: PoolPath): number {
 /** The symlink takes the old target's place in one step, so a failure leaves that as it was. */
 function replaceBySymlink(pool: Pool, to: PoolPath, shown: Copy, pointer: CString): Status {
   const directory = ensureParent(pool, shown.branch, to);
-  if (typeof directory === "number" || !shown.isWritable() || shown.stat.isDirectory) return -EXDEV;
+  if (failed(directory) || !shown.isWritable() || shown.stat.isDirectory) return Errno.EXDEV;
   // A draft could never leave an append-only directory.
-  if (isAppendOnly(directory.fd)) return -EPERM;
+  if (isAppendOnly(directory)) return Errno.EPERM;
   const draft = cString(CLONE_PREFIX + Math.random().toString(36).slice(2));
-  const status = addingTo(pool, directory, () =>
-    pool.caller.run(needsCallersRights(pool, directory, shown), () => {
-      pool.caller.useIds(pool.caller.knownUid, pool.caller.knownGid);
-      const result = symlinkAt(pointer, directory.fd, draft) ||
-        renameAsAsked(directory.fd, draft, directory.fd, to.name());
-      if (result < 0) unlinkOwn(directory.fd, draft);
-      return result;
-    }));
-  pool.caller.useDaemon();
-  return status;
-}
-
-function failureOf(result: Copy | Failure): Status {
-  return typeof result === "number" ? result : 0;
+  return addingTo(pool, directory, needsCallersRights(pool, directory, shown), (allowed) => {
+    const parent = allowed.asCreator();
+    const status = parent.symlinkAt(draft, pointer) || renameAsAsked(parent, draft, parent, to.name());
+    if (failed(status)) unlinkOwn(parent, draft);
+    return status;
+  });
 }
 
 /** The way from a symlink at `link` to `target`. */

@@ -1,9 +1,7 @@
 /** Settles what a crash or a power cut left set aside, without knowing how far its operation had come. */
 import { cString, encodeName } from "../../ffi/bytes.ts";
 import { NAME_MAX, O_DIRECTORY, O_NOFOLLOW, O_PATH } from "../../ffi/constants.ts";
-import { EINVAL, EIO, ENOENT, type Failure } from "../../ffi/errno.ts";
-import { openAt } from "../../ffi/files.ts";
-import { statOf } from "../../ffi/stat.ts";
+import { Errno, failed, type Failure } from "../../ffi/errno.ts";
 import type { Branch } from "../branches/branch.ts";
 import { PoolPath } from "../branches/path.ts";
 import { sameContents } from "./compare.ts";
@@ -32,7 +30,7 @@ export function isLeftover(path: string): boolean {
 export function settleLeftover(pool: Pool, branch: Branch, leftover: PoolPath): Settled | Failure {
   const mark = pool.opened.mark;
   const isInDoubt = pool.isPartial || pool.branches.some((each) => each.isAbsent());
-  const result = isInDoubt ? -EIO : settle(pool, branch, leftover);
+  const result = isInDoubt ? Errno.EIO : settle(pool, branch, leftover);
   pool.opened.closeFrom(mark);
   return result;
 }
@@ -41,32 +39,32 @@ function settle(pool: Pool, branch: Branch, leftover: PoolPath): Settled | Failu
   const text = String(leftover);
   const parent = text.slice(0, text.lastIndexOf("/") + 1);
   const parsed = Aside.parse(text.slice(parent.length));
-  if (!parsed) return -EINVAL;
-  const directory = locateDirectory(pool, branch, leftover, leftover.parentEnd());
-  if (typeof directory === "number") return directory;
+  if (!parsed) return Errno.EINVAL;
+  const located = locateDirectory(pool, branch, leftover, leftover.parentEnd());
+  if (failed(located)) return located;
+  const directory = located.asDaemon;
   let { name } = parsed;
   if (name === undefined) {
-    const holder = pool.opened.own(openAt(directory.fd, leftover.name(), O_PATH | O_DIRECTORY | O_NOFOLLOW));
-    const names = holder < 0 ? holder : namesIn(holder, 1);
-    if (typeof names === "number") return names;
+    const holder = pool.opened.own(directory.openAt(leftover.name(), O_PATH | O_DIRECTORY | O_NOFOLLOW));
+    const names = failed(holder) ? holder : namesIn(holder, 1);
+    if (failed(names)) return names;
     if (names.length === 0) {
-      return removeEmptyDirectory(directory.fd, leftover.name()) || { outcome: "removed", path: text };
+      return removeEmptyDirectory(directory, leftover.name()) || { outcome: "removed", path: text };
     }
     name = names[0];
   }
 
-  const aside = new Aside(directory.fd, cString(name), parsed.tag);
-  const fd = pool.opened.own(aside.open());
-  const stat = fd < 0 ? fd : statOf(fd);
-  if (typeof stat === "number") return stat;
+  const aside = new Aside(directory, cString(name), parsed.tag);
+  const opened = pool.opened.own(aside.open());
+  const copy = failed(opened) ? opened : Copy.of(opened);
+  if (failed(copy)) return copy;
   const path = parent + name;
   pool.faulted = null;
   const shown = find(pool, "getattr", PoolPath.of(path));
-  if (pool.faulted) return -EIO;
-  branch.enter();
-  if (shown === -ENOENT) return aside.putBack() || { outcome: "put back", path };
-  if (typeof shown === "number") return shown;
-  if (isSpare(pool, new Copy(branch, fd, stat), shown, PoolPath.of(path))) {
+  if (pool.faulted) return Errno.EIO;
+  if (shown === Errno.ENOENT) return aside.putBack() || { outcome: "put back", path };
+  if (failed(shown)) return shown;
+  if (isSpare(pool, copy, shown, PoolPath.of(path))) {
     return aside.discard() || { outcome: "removed", path };
   }
   const recovered = withSuffix(name, `.recovered-${(parsed.tag >>> 0).toString(16)}`);
@@ -74,11 +72,11 @@ function settle(pool: Pool, branch: Branch, leftover: PoolPath): Settled | Failu
 }
 
 function isSpare(pool: Pool, leftover: Copy, shown: Copy, path: PoolPath): boolean {
-  if (leftover.stat.isDirectory) return checkEmpty(leftover.fd) === 0;
+  if (leftover.stat.isDirectory) return checkEmpty(leftover) === 0;
   if (shown.followed || sameContents(leftover, shown) !== true) return false;
   const home = locateDirectory(pool, shown.branch, path, path.parentEnd());
-  if (typeof home === "number" || (shown.stat.isFile && makeDurable(shown.fd) < 0)) return false;
-  return makeDurable(home.fd) === 0 && isStillThere(shown.branch, path, shown.stat);
+  if (failed(home) || (shown.stat.isFile && failed(makeDurable(shown)))) return false;
+  return makeDurable(home) === 0 && isStillThere(shown.branch, path, shown.stat);
 }
 
 function withSuffix(name: string, suffix: string): string {

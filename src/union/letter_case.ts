@@ -1,4 +1,5 @@
 /** On a branch that ignores letter case, such as exFAT, `a` and `A` are two ways to one name. */
+import { failed } from "../../ffi/errno.ts";
 import { type Copy, copyOn } from "./copy.ts";
 import { namesIn } from "./entries.ts";
 import { locateDirectory } from "./locate.ts";
@@ -14,7 +15,7 @@ export function realTargets(pool: Pool, { from, sources, to, targets }: Renaming
   if (paths[0].slice(0, -names[0].length) !== paths[1].slice(0, -names[1].length)) return targets;
   return targets.filter(({ branch }) => {
     const parent = copyOn(sources, branch) && locateDirectory(pool, branch, to, to.parentEnd());
-    const listed = typeof parent === "object" && namesIn(parent.fd);
+    const listed = parent && !failed(parent) && namesIn(parent);
     return !Array.isArray(listed) || names.every((name) => listed.includes(name));
   });
 }

@@ -1,7 +1,6 @@
 /** Hard links, and the rule that they share with rename for a branch that lacks the target's directory. */
-import { EEXIST, ENOENT, EPERM, EXDEV, type Failure, type Status } from "../../ffi/errno.ts";
-import { linkTo } from "../../ffi/files.ts";
-import type { Branch } from "../branches/branch.ts";
+import { Errno, failed, type Failure, type Status } from "../../ffi/errno.ts";
+import type { Branch, BranchFile } from "../branches/branch.ts";
 import type { PoolPath } from "../branches/path.ts";
 import { anySuccess } from "../errors/combine.ts";
 import { isAbsence } from "../errors/kinds.ts";
@@ -9,7 +8,7 @@ import { place } from "../policies/placement.ts";
 import { preservesPaths } from "../policies/table.ts";
 import { ensureParent } from "./clone.ts";
 import { sameContents } from "./compare.ts";
-import type { Copy, Directory } from "./copy.ts";
+import type { Copy } from "./copy.ts";
 import { addingTo, isForbiddenName } from "./create.ts";
 import type { Pool } from "./pool.ts";
 import { restrictHidden, select } from "./search.ts";
@@ -24,14 +23,16 @@ export function mayReceive(pool: Pool, branch: Branch, target: PoolPath): boolea
 
 /** Gives the copies a second name, each on its own branch. */
 export function link(pool: Pool, copies: Copy[], target: PoolPath): Status {
-  if (isForbiddenName(pool, target)) return -EPERM;
+  if (isForbiddenName(pool, target)) return Errno.EPERM;
   const shown = restrictHidden(pool, copies);
   const sources = select(pool, "link", copies);
-  if (typeof sources === "number") return sources;
+  if (failed(sources)) return sources;
   const allowed = sources.filter((copy) => mayReceive(pool, copy.branch, target));
-  if (allowed.length === 0) return -EXDEV;
+  if (allowed.length === 0) return Errno.EXDEV;
   // If only a different copy got the name, the two names would show different files.
-  if (sources.includes(shown) && !allowed.includes(shown) && sameContents(shown, allowed[0]) !== true) return -EXDEV;
+  if (sources.includes(shown) && !allowed.includes(shown) && sameContents(shown, allowed[0]) !== true) {
+    return Errno.EXDEV;
+  }
   const leader = allowed.includes(shown) ? shown : allowed[0];
   const status = linkCopy(pool, leader, target);
   const others = allowed.filter((copy) => copy !== leader && (status === 0 || sameContents(leader, copy) === true));
@@ -41,14 +42,13 @@ export function link(pool: Pool, copies: Copy[], target: PoolPath): Status {
 /** Links one copy, which may be an open file with no name, cloning the target's directory as needed. */
 export function linkCopy(pool: Pool, copy: Copy, target: PoolPath): Status {
   const directory = targetDirectory(pool, copy.branch, target);
-  if (typeof directory === "number") return directory;
-  const makeLink = (): Status => linkTo(copy.fd, directory.fd, target.name());
-  const status = addingTo(pool, directory, () => pool.caller.run(copy.restricted, makeLink));
-  return status === -EEXIST && pool.repeating ? 0 : status;
+  if (failed(directory)) return directory;
+  const status = addingTo(pool, directory, copy.restricted, (parent) => parent.linkAt(target.name(), copy));
+  return status === Errno.EEXIST && pool.repeating ? 0 : status;
 }
 
 /** The directory for `target` on a branch. Where something else stands in its way, data would have to move: EXDEV. */
-export function targetDirectory(pool: Pool, branch: Branch, target: PoolPath): Directory | Failure {
+export function targetDirectory(pool: Pool, branch: Branch, target: PoolPath): BranchFile | Failure {
   const directory = ensureParent(pool, branch, target);
-  return typeof directory === "number" && directory !== -ENOENT && isAbsence(directory) ? -EXDEV : directory;
+  return failed(directory) && directory !== Errno.ENOENT && isAbsence(directory) ? Errno.EXDEV : directory;
 }

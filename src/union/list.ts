@@ -1,18 +1,19 @@
 /** Merges a directory's copies into one listing. */
 import { allocate, type Bytes, cString, encodeName } from "../../ffi/bytes.ts";
 import { DT_DIR, DT_LNK, DT_REG, DT_UNKNOWN, NAME_MAX, O_DIRECTORY, O_RDONLY, SEEK_SET } from "../../ffi/constants.ts";
-import { EACCES, EIO, ENOENT, type Failure, type Status } from "../../ffi/errno.ts";
-import { close, openAt } from "../../ffi/files.ts";
-import { dirent64, readAll, readEntries, seek, writeAll } from "../../ffi/io.ts";
+import type { Fd } from "../../ffi/descriptor.ts";
+import { Errno, failed, type Failure, type Status, statusOf } from "../../ffi/errno.ts";
+import { close } from "../../ffi/files.ts";
+import { dirent64, readAll, seek, writeAll } from "../../ffi/io.ts";
 import { createMemoryFile } from "../../ffi/memory.ts";
 import type { Stat } from "../../ffi/stat.ts";
-import type { Branch } from "../branches/branch.ts";
+import { type Branch, BranchFile } from "../branches/branch.ts";
 import type { PoolPath } from "../branches/path.ts";
 import { HOME } from "../branches/volumes.ts";
 import { isAbsence, isExhaustion } from "../errors/kinds.ts";
 import { first } from "../policies/table.ts";
 import { symlinkify } from "./appearance.ts";
-import type { Copy } from "./copy.ts";
+import { Copy } from "./copy.ts";
 import { isDotName, recordLength } from "./entries.ts";
 import type { InodeNumbers } from "./inode_number.ts";
 import { ENTRY, type Listing } from "./listing.ts";
@@ -31,30 +32,28 @@ export const TYPE_SHIFT = 12;
 const records = allocate(64 * 1024);
 
 /** One branch's part of a listing, which any thread may fetch. The caller closes what it returns. */
-export function fetchPart(pool: Pool, branch: Branch, path: PoolPath, readAhead: boolean): number {
-  if (branch.health.stalled) return -ENOENT;
+export function fetchPart(pool: Pool, branch: Branch, path: PoolPath, readAhead: boolean): BranchFile | Failure {
+  if (branch.health.stalled) return Errno.ENOENT;
   branch.look();
   const mark = pool.opened.mark;
   const copy = locateDirectory(pool, branch, path, path.length);
-  const fd = typeof copy === "number"
-    ? copy
-    : pool.caller.run(copy.restricted, () => openAt(copy.fd, HERE, O_RDONLY | O_DIRECTORY));
+  const directory = failed(copy) ? copy : copy.openAt(HERE, O_RDONLY | O_DIRECTORY);
   pool.opened.closeFrom(mark);
-  if (fd < 0 || !readAhead) return fd;
-  const spool = spoolEntries(fd);
-  close(fd);
-  return spool;
+  if (failed(directory) || !readAhead) return directory;
+  const spool = spoolEntries(directory);
+  directory.close();
+  return failed(spool) ? spool : new BranchFile(branch, spool);
 }
 
 /** Reads a whole directory into a file in memory. */
-function spoolEntries(directory: number): number {
+function spoolEntries(directory: BranchFile): Fd | Failure {
   const spool = createMemoryFile("listing", 0);
-  if (spool < 0) return spool;
+  if (failed(spool)) return spool;
   for (;;) {
-    const length = readEntries(directory, records);
+    const length = directory.readEntries(records);
     if (length === 0) return spool;
-    const status = length < 0 ? length : writeAll(spool, records.subarray(0, length));
-    if (status < 0) {
+    const status = failed(length) ? length : writeAll(spool, records.subarray(0, length));
+    if (failed(status)) {
       close(spool);
       return status;
     }
@@ -63,57 +62,55 @@ function spoolEntries(directory: number): number {
 
 /** Parts that were fetched at once, by position in the branch list. */
 export interface FetchedParts {
-  readonly descriptors: readonly number[];
+  readonly parts: readonly (BranchFile | Failure)[];
   readonly readAhead: boolean;
 }
 
 /** Fills `into` with each name from the first branch that has it. A failing branch is passed over. */
 export function list(pool: Pool, path: PoolPath, numbers: InodeNumbers, into: Listing, fetched?: FetchedParts): Status {
   into.clear();
-  if (pool.failsForAbsence) return -EIO;
+  if (pool.failsForAbsence) return Errno.EIO;
   const unsettled: number[] = [];
   addDots(pool, path, numbers, into);
   numbers.enter(path);
-  const parts = fetched?.descriptors ?? openToList(pool, path);
-  let failure = -ENOENT;
+  const parts = fetched?.parts ?? openToList(pool, path);
+  let failure = Errno.ENOENT;
   let found = false;
   for (let i = 0; i < pool.branches.length; i++) {
     const branch = pool.branches[i];
     const part = partOf(pool, branch, path, parts[i] ?? pool.opened.own(fetchPart(pool, branch, path, false)));
-    const status = typeof part === "number"
-      ? part
-      : mergePart(pool, part, fetched?.readAhead, path, numbers, into, unsettled);
+    const status = failed(part) ? part : mergePart(pool, part, fetched?.readAhead, path, numbers, into, unsettled);
     if (status === 0) found = true;
     else if (isExhaustion(status)) return status;
-    else if (status === -EACCES) failure = status;
+    else if (status === Errno.EACCES) failure = status;
     else if (!isAbsence(status)) pool.reportFault(branch, failure = status);
   }
   // "Empty" would be a claim about the stalled branch too, and people delete what is empty.
-  if (into.count === DOT_ENTRIES && pool.isPartial) return -EIO;
+  if (into.count === DOT_ENTRIES && pool.isPartial) return Errno.EIO;
   for (const at of unsettled) settle(pool, path, numbers, into, at);
   return found ? 0 : failure;
 }
 
 /** One branch's copy of the directory. `stat` may be null where the branch has but one volume. */
 interface Part {
-  readonly branch: Branch;
-  readonly fd: number;
+  readonly file: BranchFile;
   readonly stat: Stat | null;
 }
 
-function partOf(pool: Pool, branch: Branch, path: PoolPath, opened: Copy | number): Part | Failure {
-  if (typeof opened !== "number" || opened < 0) return opened;
+function partOf(pool: Pool, branch: Branch, path: PoolPath, opened: BranchFile | Failure): Part | Failure {
+  if (failed(opened)) return opened;
+  if (opened instanceof Copy) return { file: opened, stat: opened.stat };
   branch.look();
-  if (!branch.volumes.areSeveral && pool.settings.followSymlinks === "never") return { branch, fd: opened, stat: null };
+  if (!branch.volumes.areSeveral && pool.settings.followSymlinks === "never") return { file: opened, stat: null };
   const copy = locate(pool, branch, path);
-  return typeof copy === "number" ? copy : { branch, fd: opened, stat: copy.stat };
+  return failed(copy) ? copy : { file: opened, stat: copy.stat };
 }
 
 function addDots(pool: Pool, path: PoolPath, numbers: InodeNumbers, into: Listing): void {
   for (let length = 1; length <= DOT_ENTRIES; length++) {
     const end = length === 1 ? path.length : path.parentEnd();
-    const copy = numbers.usesPath(true) ? -ENOENT : find(pool, "getattr", path, end);
-    if (typeof copy === "number") numbers.ofPath(path, end);
+    const copy = numbers.usesPath(true) ? Errno.ENOENT : find(pool, "getattr", path, end);
+    if (failed(copy)) numbers.ofPath(path, end);
     else numbers.ofFile(copy.branch, copy.stat);
     into.describe(into.add(DOTS, 0, length), numbers.low, numbers.high, 0, DT_DIR);
   }
@@ -129,16 +126,16 @@ function mergePart(
   unsettled: number[],
 ): Status {
   if (readAhead) {
-    seek(part.fd, 0n, SEEK_SET);
-    const spooled = readAll(part.fd);
-    if (typeof spooled === "number") return spooled;
+    // The spool is in memory, so these are no calls on the branch.
+    seek(part.file.fd, 0n, SEEK_SET);
+    const spooled = readAll(part.file.fd);
+    if (failed(spooled)) return spooled;
     mergeRecords(pool, part, spooled, spooled.length, path, numbers, into, unsettled);
     return 0;
   }
   for (;;) {
-    part.branch.enter();
-    const length = readEntries(part.fd, records);
-    if (length <= 0) return length;
+    const length = part.file.readEntries(records);
+    if (failed(length) || length === 0) return statusOf(length);
     mergeRecords(pool, part, records, length, path, numbers, into, unsettled);
   }
 }
@@ -146,7 +143,7 @@ function mergePart(
 /** `unsettled` collects the entries whose type or number only a look at the file can tell. */
 function mergeRecords(
   pool: Pool,
-  { branch, stat }: Part,
+  { file: { branch }, stat }: Part,
   source: Bytes,
   length: number,
   path: PoolPath,
@@ -191,7 +188,7 @@ function settle(pool: Pool, directory: PoolPath, numbers: InodeNumbers, listing:
   const [mark, end] = [pool.opened.mark, directory.length];
   directory.push(listing.bytes, at + ENTRY.name, listing.bytes[at + ENTRY.nameLength]);
   const copy = find(pool, "getattr", directory);
-  if (typeof copy !== "number") {
+  if (!failed(copy)) {
     const { branch, stat } = copy;
     symlinkify(pool, stat, branch, directory);
     if (numbers.usesPath(stat.isDirectory)) numbers.ofPath(directory);

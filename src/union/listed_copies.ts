@@ -1,5 +1,6 @@
-import { statAt } from "../../ffi/stat.ts";
-import type { Branch } from "../branches/branch.ts";
+import { NO_FD } from "../../ffi/descriptor.ts";
+import { failed } from "../../ffi/errno.ts";
+import type { Branch, BranchFile } from "../branches/branch.ts";
 import type { PoolPath } from "../branches/path.ts";
 import { first } from "../policies/table.ts";
 import { Copy } from "./copy.ts";
@@ -9,8 +10,8 @@ import { find } from "./search.ts";
 
 /** Finds the attributes of many names in one directory, with one call for each where the policy allows. */
 export class ListedCopies {
-  /** By branch id: the directory, or -1 where only a full search can answer. */
-  readonly #directories: number[] = [];
+  /** By branch id: the directory, or false where only a full search can answer. */
+  readonly #directories: (BranchFile | false)[] = [];
   readonly #end: number;
   readonly #direct: boolean;
 
@@ -25,20 +26,19 @@ export class ListedCopies {
     const { pool, path } = this;
     if (branch.health.stalled) return null;
     const directory = this.#directories[branch.id] ??= this.#open(branch);
-    if (directory >= 0) {
-      branch.enter();
-      const stat = statAt(directory, path.name());
-      return typeof stat === "number" || !branch.holds(stat) ? null : new Copy(branch, -1, stat);
+    if (directory) {
+      const stat = directory.statAt(path.name());
+      return failed(stat) || !branch.holds(stat) ? null : new Copy(branch, NO_FD, stat);
     }
     const mark = pool.opened.mark;
     const copy = find(pool, "getattr", path);
     pool.opened.closeFrom(mark);
-    return typeof copy === "number" ? null : copy;
+    return failed(copy) ? null : copy;
   }
 
-  #open(branch: Branch): number {
-    if (!this.#direct || !this.pool.branches.includes(branch)) return -1;
+  #open(branch: Branch): BranchFile | false {
+    if (!this.#direct || !this.pool.branches.includes(branch)) return false;
     const copy = locateDirectory(this.pool, branch, this.path, this.#end);
-    return typeof copy === "number" || copy.restricted ? -1 : copy.fd;
+    return failed(copy) || copy.restricted ? false : copy;
   }
 }

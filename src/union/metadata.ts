@@ -1,10 +1,9 @@
-/** Gives one file another's owner, mode, times, attributes and ACLs. */
+/** Gives one file another's owner, mode, times, attributes and ACLs, always as the daemon. */
 import { cString } from "../../ffi/bytes.ts";
 import { ALLPERMS, UTIME_OMIT } from "../../ffi/constants.ts";
-import { ENODATA, ENOSYS, EOPNOTSUPP, type Status } from "../../ffi/errno.ts";
-import { chmod, chown, setTimes } from "../../ffi/files.ts";
-import { type Stat, statOf } from "../../ffi/stat.ts";
-import { listAttributes, readAttribute, removeXattr, writeAttribute } from "../../ffi/xattr.ts";
+import { Errno, failed, type Status } from "../../ffi/errno.ts";
+import type { Stat } from "../../ffi/stat.ts";
+import type { BranchFile } from "../branches/branch.ts";
 import { firstError } from "../errors/combine.ts";
 
 /** The target's own security policy decides these. */
@@ -14,52 +13,56 @@ const XFS_ACL_ALIAS = "trusted.SGI_ACL_";
 const ACLS = ["system.posix_acl_access", "system.posix_acl_default"];
 
 /** Carries on past a failure, and returns the first. O_PATH descriptors will do. */
-export function copyMetadata(from: number, stat: Stat, to: number): Status {
+export function copyMetadata(from: BranchFile, stat: Stat, to: BranchFile): Status {
   // In this order, since chown clears setuid and capabilities, and an ACL changes the mode.
   return firstError([
     copyOwner(stat, to),
     copyAttributes(from, to),
-    stat.isSymlink ? 0 : chmod(to, stat.mode & ALLPERMS),
-    setTimes(to, stat),
+    stat.isSymlink ? 0 : to.asDaemon.chmod(stat.mode & ALLPERMS),
+    to.asDaemon.setTimes(stat),
   ]);
 }
 
 /** Copies the owner, the mode and the ACLs alone. */
-export function copyPermissions(from: number, stat: Stat, to: number): Status {
+export function copyPermissions(from: BranchFile, stat: Stat, to: BranchFile): Status {
   const acls = copyAttributes(from, to, (name) => ACLS.includes(name));
-  return firstError([acls, copyOwner(stat, to), chmod(to, stat.mode & ALLPERMS)]);
+  return firstError([acls, copyOwner(stat, to), to.asDaemon.chmod(stat.mode & ALLPERMS)]);
 }
 
 /** Runs a change of a directory's entries that users should not notice, and puts its mtime back. */
-export function keepingMtime(directory: number, change: () => Status): Status {
-  const before = statOf(directory);
+export function keepingMtime(directory: BranchFile, change: () => Status): Status {
+  const before = directory.fstat();
   const status = change();
-  if (typeof before !== "number") {
-    setTimes(directory, { atime: 0, atimeNsec: UTIME_OMIT, mtime: before.mtime, mtimeNsec: before.mtimeNsec });
+  if (!failed(before)) {
+    directory.asDaemon.setTimes({ atime: 0, atimeNsec: UTIME_OMIT, mtime: before.mtime, mtimeNsec: before.mtimeNsec });
   }
   return status;
 }
 
-function copyOwner(stat: Stat, to: number): Status {
-  const current = statOf(to);
-  if (typeof current === "number") return current;
-  return current.uid === stat.uid && current.gid === stat.gid ? 0 : chown(to, stat.uid, stat.gid);
+function copyOwner(stat: Stat, to: BranchFile): Status {
+  const current = to.fstat();
+  if (failed(current)) return current;
+  return current.uid === stat.uid && current.gid === stat.gid ? 0 : to.asDaemon.chown(stat.uid, stat.gid);
 }
 
-function copyAttributes(from: number, to: number, wanted = (name: string) => !name.startsWith(XFS_ACL_ALIAS)): Status {
-  const listed = listAttributes(from);
-  if (typeof listed === "number" && listed !== -EOPNOTSUPP && listed !== -ENOSYS) return listed;
-  const names = typeof listed === "number" ? [] : listed.filter(wanted);
+function copyAttributes(
+  from: BranchFile,
+  to: BranchFile,
+  wanted = (name: string) => !name.startsWith(XFS_ACL_ALIAS),
+): Status {
+  const listed = from.listAttributes();
+  if (failed(listed) && listed !== Errno.EOPNOTSUPP && listed !== Errno.ENOSYS) return listed;
+  const names = failed(listed) ? [] : listed.filter(wanted);
   const results = names.map((name) => {
-    const value = readAttribute(from, name);
-    if (typeof value === "number") return value === -ENODATA ? 0 : value;
-    const status = writeAttribute(to, name, value);
+    const value = from.readAttribute(name);
+    if (failed(value)) return value === Errno.ENODATA ? 0 : value;
+    const status = to.asDaemon.setXattr(cString(name), value);
     return LABELS.includes(name) ? 0 : status;
   });
   // The target may have inherited ACLs from the directory that it was made in.
-  const present = listAttributes(to);
-  for (const name of typeof present === "number" ? [] : present) {
-    if (ACLS.includes(name) && !names.includes(name)) results.push(removeXattr(to, cString(name)));
+  const present = to.listAttributes();
+  for (const name of failed(present) ? [] : present) {
+    if (ACLS.includes(name) && !names.includes(name)) results.push(to.asDaemon.removeXattr(cString(name)));
   }
   return firstError(results);
 }

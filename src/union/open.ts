@@ -1,20 +1,20 @@
 /** Opens files that exist. */
 import {
   ALLPERMS,
-  F_GETFL,
-  F_SETFL,
   O_ACCMODE,
   O_APPEND,
   O_DIRECT,
   O_NOATIME,
+  O_PATH,
   O_RDONLY,
   O_RDWR,
   O_SYNC,
   O_TRUNC,
   O_WRONLY,
+  S_IRWXU,
 } from "../../ffi/constants.ts";
-import { EACCES, EPERM, EROFS, ESTALE, type Failure } from "../../ffi/errno.ts";
-import { chmod, fcntl, reopen } from "../../ffi/files.ts";
+import { Errno, failed, type Failure } from "../../ffi/errno.ts";
+import type { BranchFile } from "../branches/branch.ts";
 import type { PoolPath } from "../branches/path.ts";
 import { UNKNOWN } from "../cache/path_cache.ts";
 import { Copy } from "./copy.ts";
@@ -46,38 +46,41 @@ export function findToOpen(pool: Pool, path: PoolPath): Copy | Failure {
   if (remembered !== UNKNOWN && !pool.branchById(remembered).health.stalled) {
     const copy = locate(pool, pool.branchById(remembered), path);
     const shown = find(pool, "getattr", path);
-    if (typeof copy !== "number" && typeof shown !== "number" && !copy.unreachable) {
+    if (!failed(copy) && !failed(shown) && !copy.unreachable) {
       copy.restricted ||= !guardedAlike(pool, copy, shown);
       return copy;
     }
   }
   const copy = find(pool, "open", path);
-  if (typeof copy !== "number") pool.opens.set(path, path.length, pool.pathEpoch, copy.branch.id);
+  if (!failed(copy)) pool.opens.set(path, path.length, pool.pathEpoch, copy.branch.id);
   return copy;
 }
 
 /** The same copy with a descriptor to read or write. `path` is null for a file that has lost its name. */
 export function openCopy(pool: Pool, copy: Copy, path: PoolPath | null, flags: number): Copy | Failure {
   // The kernel opens only what it takes for a regular file, and a FIFO that has come in its place would block.
-  if (!copy.stat.isFile) return -ESTALE;
-  copy.branch.enter();
-  if (isForWriting(flags) && !copy.branch.isWritable()) return -EROFS;
+  if (!copy.stat.isFile) return Errno.ESTALE;
+  if (isForWriting(flags) && !copy.branch.isWritable()) return Errno.EROFS;
   const how = branchFlags(pool, flags);
-  let fd = copy.restricted ? pool.caller.run(true, () => reopen(copy.fd, how)) : reopen(copy.fd, how);
+  let opened = copy.reopen(how);
   // An append-only file opens for writing in no other way.
-  if (fd === -EPERM && flags & O_APPEND) fd = pool.caller.run(copy.restricted, () => reopen(copy.fd, how | O_APPEND));
-  if (fd === -EACCES && allowsNfsHack(pool, copy, path)) fd = openDespiteMode(pool, copy, how);
-  if (fd === -EROFS) copy.branch.markReadOnly();
-  if (fd < 0) return fd;
-  if (pool.settings.kernelOptions.includes("noatime")) keepAccessTime(fd);
-  const file = new Copy(copy.branch, pool.opened.own(fd), copy.stat);
+  if (opened === Errno.EPERM && flags & O_APPEND) opened = copy.reopen(how | O_APPEND);
+  if (opened === Errno.EACCES && allowsNfsHack(pool, copy, path)) {
+    opened = openDespiteMode(copy, copy.stat.mode, OWNER_WRITE, how);
+  }
+  if (opened === Errno.EROFS) copy.branch.markReadOnly();
+  if (failed(opened)) return opened;
+  if (pool.settings.kernelOptions.includes("noatime")) keepAccessTime(opened);
+  const file = new Copy(copy.branch, pool.opened.own(opened).fd, copy.stat);
+  file.followed = copy.followed;
   file.restricted = copy.restricted;
   return file;
 }
 
 /** Only the file's owner or root may, so asking for it in the open itself could fail the open. */
-function keepAccessTime(fd: number): void {
-  fcntl(fd, F_SETFL, fcntl(fd, F_GETFL) | O_NOATIME);
+function keepAccessTime(file: BranchFile): void {
+  const flags = file.openFlags();
+  if (!failed(flags)) file.setOpenFlags(flags | O_NOATIME);
 }
 
 /** An NFS client creates a read-only file and opens it for writing in two steps, where a local program needs one. */
@@ -87,11 +90,20 @@ function allowsNfsHack(pool: Pool, { stat }: Copy, path: PoolPath | null): boole
   return stat.size === 0 && (stat.mode & OWNER_WRITE) === 0 && stat.uid === pool.caller.knownUid;
 }
 
-function openDespiteMode(pool: Pool, copy: Copy, how: number): number {
-  return pool.caller.run(copy.restricted, () => {
-    if (chmod(copy.fd, copy.stat.mode & ALLPERMS | OWNER_WRITE) < 0) return -EACCES;
-    const fd = reopen(copy.fd, how);
-    chmod(copy.fd, copy.stat.mode & ALLPERMS);
-    return fd;
-  });
+/** Opens a file whose `mode` forbids it, by granting the bits in `lent` for a moment. */
+function openDespiteMode(file: BranchFile, mode: number, lent: number, flags: number): BranchFile | Failure {
+  if (failed(file.chmod(mode & ALLPERMS | lent))) return Errno.EACCES;
+  const opened = file.reopen(flags);
+  file.chmod(mode & ALLPERMS);
+  return opened;
+}
+
+/** Opens an open file again with a handle's flags, as the daemon. O_APPEND is for an append-only file alone. */
+export function reopenAs(open: BranchFile, flags: number): BranchFile | Failure {
+  const file = open.asDaemon;
+  const plain = file.reopen(flags & O_PATH ? O_PATH : flags & ~O_APPEND);
+  if (plain !== Errno.EACCES) return plain === Errno.EPERM && flags & O_APPEND ? file.reopen(flags) : plain;
+  // A file stays open whatever its mode has become, and a daemon without root must stretch that to open it again.
+  const stat = file.fstat();
+  return failed(stat) ? Errno.EACCES : openDespiteMode(file, stat.mode, S_IRWXU, flags & ~O_APPEND);
 }

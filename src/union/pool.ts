@@ -1,9 +1,11 @@
 import { O_DIRECTORY, O_PATH } from "../../ffi/constants.ts";
-import { describeErrno, EIO, type Failure } from "../../ffi/errno.ts";
-import { close } from "../../ffi/files.ts";
-import { type Stat, statOf } from "../../ffi/stat.ts";
+import { Errno, failed, type Failure } from "../../ffi/errno.ts";
+import { describeErrno } from "../../ffi/libc.ts";
+import type { Stat } from "../../ffi/stat.ts";
 import { Branch, type BranchSurroundings } from "../branches/branch.ts";
-import { type CallMonitor, Health, HEALTH_WORDS } from "../branches/health.ts";
+import { Caller } from "../branches/caller.ts";
+import { Descriptors } from "../branches/descriptors.ts";
+import { type BranchId, type CallMonitor, Health, HEALTH_WORDS } from "../branches/health.ts";
 import { currentMounts } from "../branches/mounts.ts";
 import type { PoolPath } from "../branches/path.ts";
 import { PathCache } from "../cache/path_cache.ts";
@@ -11,8 +13,6 @@ import { SpaceCache } from "../cache/space.ts";
 import type { FunctionName, Settings } from "../config/settings.ts";
 import type { Survey } from "../policies/placement.ts";
 import { POLICIES, type Policy } from "../policies/table.ts";
-import { Caller } from "./caller.ts";
-import { Descriptors } from "./descriptors.ts";
 
 /** How long the verdict on a directory's permissions is reused. It bounds how late a change on a branch is noticed. */
 const GUARD_SECONDS = 1;
@@ -67,7 +67,8 @@ export class Pool implements Survey {
     surroundings: Surroundings,
     knownPaths: readonly string[] = settings.branches.map(({ path }) => path),
   ) {
-    this.#byId = knownPaths.map((path, id) => {
+    this.#byId = knownPaths.map((path, index) => {
+      const id = index as BranchId;
       const spec = settings.branches.find((listed) => listed.path === path) ?? { path, mode: "NC", minFreeSpace: null };
       const health = new Health(surroundings.healthWords, id);
       return new Branch(id, spec, settings.minFreeSpace, health, surroundings, settings.followSymlinks !== "never");
@@ -136,15 +137,15 @@ export class Pool implements Survey {
   reportFault(branch: Branch, failure: Failure): void {
     this.faulted = branch;
     branch.health.countError();
-    if (failure === -EIO && branch.health.markedReadOnlyAt === 0 && branch.hasStopped()) branch.markReadOnly();
+    if (failure === Errno.EIO && branch.health.markedReadOnlyAt === 0 && branch.hasStopped()) branch.markReadOnly();
     this.log.warn(`branch ${branch.path} fails (${describeErrno(failure)}): the other branches carry on`);
   }
 
   directoryOn(branch: Branch, path: PoolPath, end: number): Stat | null {
-    const fd = branch.open(path, end, O_PATH | O_DIRECTORY);
-    if (fd < 0) return null;
-    const stat = statOf(fd);
-    close(fd);
-    return typeof stat === "number" || !branch.holds(stat) ? null : stat;
+    const directory = branch.open(path, end, O_PATH | O_DIRECTORY);
+    if (failed(directory)) return null;
+    const stat = directory.fstat();
+    directory.close();
+    return failed(stat) || !branch.holds(stat) ? null : stat;
   }
 }

@@ -8,9 +8,9 @@ import {
   O_DIRECTORY,
   O_RDONLY,
 } from "../../ffi/constants.ts";
-import type { Status } from "../../ffi/errno.ts";
-import { ioctl, reopen } from "../../ffi/files.ts";
-import { statOf, STATX_ATTR_APPEND } from "../../ffi/stat.ts";
+import { failed, type Status } from "../../ffi/errno.ts";
+import { STATX_ATTR_APPEND } from "../../ffi/stat.ts";
+import type { BranchFile } from "../branches/branch.ts";
 import type { PoolPath } from "../branches/path.ts";
 import type { Copy } from "./copy.ts";
 import type { Pool } from "./pool.ts";
@@ -22,39 +22,39 @@ const SYNCHRONOUS = FS_SYNC_FL | FS_DIRSYNC_FL;
 const argument = allocate(8);
 const flags = new Int32Array(argument.buffer);
 
-export function isAppendOnly(fd: number): boolean {
-  const stat = statOf(fd);
-  return typeof stat !== "number" && (stat.attributes & STATX_ATTR_APPEND) !== 0;
+export function isAppendOnly(file: BranchFile): boolean {
+  const stat = file.fstat();
+  return !failed(stat) && (stat.attributes & STATX_ATTR_APPEND) !== 0;
 }
 
 /** Gives an open clone its source's flags, but leaves it able to take the directories below it. */
-export function copyFlags(pool: Pool, source: Copy, clone: number): void {
-  const fd = pool.opened.own(reopen(source.fd, O_RDONLY | O_DIRECTORY));
-  const known = fd >= 0 && ioctl(fd, FS_IOC_GETFLAGS, argument) === 0;
+export function copyFlags(pool: Pool, source: Copy, clone: BranchFile): void {
+  const file = pool.opened.own(source.asDaemon.reopen(O_RDONLY | O_DIRECTORY));
+  const known = !failed(file) && file.ioctl(FS_IOC_GETFLAGS, argument) === 0;
   const wanted = (known ? flags[0] & SYNCHRONOUS : 0) | (source.stat.attributes & STATX_ATTR_APPEND ? FS_APPEND_FL : 0);
   if (wanted !== 0) protect(clone, wanted);
 }
 
 /** Gives an open directory those of the four flags that are in `wanted`, and takes the others away. */
-function protect(fd: number, wanted: number): Status {
+function protect(file: BranchFile, wanted: number): Status {
   // Not every filesystem has the synchronous ones, and ext4 changes no flag of a directory that stays immutable.
-  return setFlags(fd, PROTECTIONS | SYNCHRONOUS, wanted) && setFlags(fd, PROTECTIONS, wanted);
+  return setFlags(file, PROTECTIONS | SYNCHRONOUS, wanted) && setFlags(file, PROTECTIONS, wanted);
 }
 
-function setFlags(fd: number, mask: number, wanted: number): Status {
-  const status = ioctl(fd, FS_IOC_GETFLAGS, argument);
-  if (status < 0 || (flags[0] & mask) === (wanted & mask)) return status;
+function setFlags(file: BranchFile, mask: number, wanted: number): Status {
+  const status = file.asDaemon.ioctl(FS_IOC_GETFLAGS, argument);
+  if (failed(status) || (flags[0] & mask) === (wanted & mask)) return status;
   flags[0] = (flags[0] & ~mask) | (wanted & mask);
-  return ioctl(fd, FS_IOC_SETFLAGS, argument);
+  return file.changeByIoctl(FS_IOC_SETFLAGS, argument);
 }
 
 /** Makes the copies at `path` follow the open directory `model`, as far as the caller and their filesystems allow. */
-export function spreadProtection(pool: Pool, path: PoolPath, model: number): void {
-  const copies = ioctl(model, FS_IOC_GETFLAGS, argument) || copiesOf(pool, path);
+export function spreadProtection(pool: Pool, path: PoolPath, model: BranchFile): void {
+  const copies = model.asDaemon.ioctl(FS_IOC_GETFLAGS, argument) || copiesOf(pool, path);
   const wanted = flags[0];
-  for (const copy of typeof copies === "number" ? [] : copies) {
+  for (const copy of failed(copies) ? [] : copies) {
     if (!copy.stat.isDirectory || !copy.isWritable()) continue;
-    const fd = pool.opened.own(reopen(copy.fd, O_RDONLY | O_DIRECTORY));
-    if (fd >= 0) pool.caller.run(true, () => protect(fd, wanted));
+    const file = pool.opened.own(copy.asDaemon.reopen(O_RDONLY | O_DIRECTORY));
+    if (!failed(file)) protect(file.asCaller, wanted);
   }
 }

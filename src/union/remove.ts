@@ -1,5 +1,5 @@
 /** Removes names. */
-import { EIO, ENOENT, ENOTDIR, ENOTEMPTY, type Failure, type Status } from "../../ffi/errno.ts";
+import { Errno, failed, type Failure, type Status } from "../../ffi/errno.ts";
 import { PoolPath } from "../branches/path.ts";
 import { isOutOfSpace } from "../errors/kinds.ts";
 import { pickCopies } from "../policies/table.ts";
@@ -19,17 +19,17 @@ const MOST_LEFTOVERS = 16;
 
 /** The copies of a name that is about to go. With a branch stalled they are not known: one there would come back. */
 export function copiesToRemove(pool: Pool, path: PoolPath): Copy[] | Failure {
-  if (pool.isPartial) return -EIO;
+  if (pool.isPartial) return Errno.EIO;
   const copies = copiesOf(pool, path);
-  if (typeof copies !== "number") restrictHidden(pool, copies);
+  if (!failed(copies)) restrictHidden(pool, copies);
   return copies;
 }
 
 /** Removes every copy that the policy picks, or none. A hidden directory with something in it only shares the name. */
 export function unlink(pool: Pool, path: PoolPath, copies: Copy[], progress: Progress): Status {
   const alike = copies.length === 1 ? copies : copies.filter((copy) => checkAllEmpty([copy]) === 0);
-  const targets = alike.length === 0 ? -ENOTEMPTY : selectToAct(pool, "unlink", alike);
-  if (typeof targets === "number") return targets;
+  const targets = alike.length === 0 ? Errno.ENOTEMPTY : selectToAct(pool, "unlink", alike);
+  if (failed(targets)) return targets;
   if (targets.length > 1) return removeTogether(pool, path, targets, progress);
   // Served again, the request must not take the copy that this one uncovers.
   if (copies.length > 1) progress.record([targets[0].branch.id]);
@@ -39,9 +39,9 @@ export function unlink(pool: Pool, path: PoolPath, copies: Copy[], progress: Pro
 /** Changes nothing unless the directory is empty on every branch. A hidden file only shares the name, and stays. */
 export function rmdir(pool: Pool, path: PoolPath, copies: Copy[], progress: Progress): Status {
   const directories = copies.filter(({ stat }) => stat.isDirectory);
-  if (directories.length === 0) return pool.repeating ? 0 : -ENOTDIR;
+  if (directories.length === 0) return pool.repeating ? 0 : Errno.ENOTDIR;
   const targets = selectToAct(pool, "rmdir", directories);
-  if (typeof targets === "number") return targets;
+  if (failed(targets)) return targets;
   const attempt = (): Status => {
     // A single copy needs no check: its own rmdir makes it.
     if (directories.length === 1) return removeCopy(pool, path, targets[0]);
@@ -50,7 +50,7 @@ export function rmdir(pool: Pool, path: PoolPath, copies: Copy[], progress: Prog
       (targets.every(isRealDirectory) ? removeDirectories : removeTogether)(pool, path, targets, progress);
   };
   const status = attempt();
-  return status === -ENOTEMPTY && settleLeftovers(pool, path, directories) ? attempt() : status;
+  return status === Errno.ENOTEMPTY && settleLeftovers(pool, path, directories) ? attempt() : status;
 }
 
 /** The copy that is shown comes last, so that no other is ever uncovered. */
@@ -62,16 +62,16 @@ function shownLast(pool: Pool, copies: Copy[]): Copy[] {
 function removeTogether(pool: Pool, path: PoolPath, copies: Copy[], progress: Progress): Status {
   const transaction = new Transaction(pool, progress, path);
   const cramped: Copy[] = [];
-  let status = 0;
+  let status: Status = 0;
   for (const copy of shownLast(pool, copies)) {
     status ||= transaction.hide(STEP.hideFrom, copy);
     // A full disk may have no room for the longer name, and removing files is how it gets some.
-    if (!isOutOfSpace(status)) continue;
+    if (!failed(status) || !isOutOfSpace(status)) continue;
     cramped.push(copy);
     status = 0;
   }
   for (const copy of cramped) status ||= removeCopy(pool, path, copy);
-  return status < 0 ? transaction.end(status) : transaction.commitOrRestore();
+  return failed(status) ? transaction.end(status) : transaction.commitOrRestore();
 }
 
 /** Empty directories need not be set aside: they can be cloned again from the one that is shown. */
@@ -90,21 +90,19 @@ function removeDirectories(pool: Pool, path: PoolPath, copies: Copy[]): Status {
 function settleLeftovers(pool: Pool, path: PoolPath, copies: Copy[]): boolean {
   const found: [Copy, string][] = [];
   for (const copy of copies.filter(isRealDirectory)) {
-    copy.branch.enter();
-    const names = namesIn(copy.fd, MOST_LEFTOVERS);
-    if (typeof names === "number" || !names.every(isLeftover)) return false;
+    const names = namesIn(copy, MOST_LEFTOVERS);
+    if (failed(names) || !names.every(isLeftover)) return false;
     if (copy.isWritable()) { for (const name of names) found.push([copy, name]); }
   }
   const results = found.map(([{ branch }, name]) => settleLeftover(pool, branch, PoolPath.of(`${path}/${name}`)));
-  return results.some((result) => typeof result !== "number");
+  return results.some((result) => !failed(result));
 }
 
 /** Fails with ENOTEMPTY if any of the copies is a directory with something in it. */
 export function checkAllEmpty(copies: Copy[]): Status {
   for (const copy of copies) {
-    copy.branch.enter();
-    const status = isRealDirectory(copy) ? checkEmpty(copy.fd) : 0;
-    if (status < 0) return status;
+    const status = isRealDirectory(copy) ? checkEmpty(copy) : 0;
+    if (failed(status)) return status;
   }
   return 0;
 }
@@ -113,12 +111,11 @@ export function checkAllEmpty(copies: Copy[]): Status {
 function removeCopy(pool: Pool, path: PoolPath, copy: Copy): Status {
   const mark = pool.opened.mark;
   const parent = locateDirectory(pool, copy.branch, path, path.parentEnd());
-  if (typeof parent === "number") return parent;
+  if (failed(parent)) return parent;
   const remove = isRealDirectory(copy) ? removeEmptyDirectory : unlinkAsAsked;
-  const attempt = (): Status =>
-    pool.caller.run(needsCallersRights(pool, parent, copy), () => remove(parent.fd, path.name()));
+  const attempt = (): Status => remove(parent.restrictedIf(needsCallersRights(pool, parent, copy)), path.name());
   let status = attempt();
-  if (status < 0 && isRealDirectory(copy) && checkEmpty(copy.fd) === 0) status = attempt();
+  if (failed(status) && isRealDirectory(copy) && checkEmpty(copy) === 0) status = attempt();
   pool.opened.closeFrom(mark);
-  return status === -ENOENT ? 0 : status;
+  return status === Errno.ENOENT ? 0 : status;
 }

@@ -1,16 +1,5 @@
 /** Renames a name's copies, each on its own branch. Data never moves. */
-import {
-  EEXIST,
-  EINVAL,
-  ENOENT,
-  ENOTDIR,
-  EPERM,
-  EROFS,
-  ESTALE,
-  EXDEV,
-  type Failure,
-  type Status,
-} from "../../ffi/errno.ts";
+import { Errno, failed, type Failure, type Status } from "../../ffi/errno.ts";
 import type { Stat } from "../../ffi/stat.ts";
 import type { Branch } from "../branches/branch.ts";
 import type { PoolPath } from "../branches/path.ts";
@@ -29,8 +18,6 @@ import { needsCallersRights } from "./rights.ts";
 import { select } from "./search.ts";
 import { type Progress, STEP, Transaction } from "./transaction.ts";
 
-export type { Progress };
-
 /** The two names of a rename, with the copies that each has now. */
 export interface Renaming {
   readonly from: PoolPath;
@@ -43,7 +30,7 @@ export interface Renaming {
 export function rename(pool: Pool, renaming: Renaming, mayReplace: boolean, progress: Progress): Status {
   const { from, sources, to, targets } = renaming;
   const plan = planRename(pool, renaming, mayReplace);
-  if (typeof plan === "number") return plan;
+  if (failed(plan)) return plan;
   let status: Status;
   if (sources.length === 1 && targets.every(({ branch }) => branch === plan[0])) {
     progress.record([plan[0].id]);
@@ -58,31 +45,31 @@ export function rename(pool: Pool, renaming: Renaming, mayReplace: boolean, prog
 }
 
 /** The branches on which the source is to be renamed. It changes nothing, so `why` asks it too. */
-export function planRename(pool: Pool, { sources, to, targets }: Renaming, mayReplace: boolean): Branch[] | Status {
-  if (sources.length === 0) return -ENOENT;
-  if (isForbiddenName(pool, to)) return -EPERM;
-  if (!mayReplace && targets.length > 0) return -EEXIST;
+export function planRename(pool: Pool, { sources, to, targets }: Renaming, mayReplace: boolean): Branch[] | Failure {
+  if (sources.length === 0) return Errno.ENOENT;
+  if (isForbiddenName(pool, to)) return Errno.EPERM;
+  if (!mayReplace && targets.length > 0) return Errno.EEXIST;
   const picked = select(pool, "rename", sources);
-  if (typeof picked === "number") return picked;
-  if (sources.length > 1 && strands(pool, sources, picked)) return -EROFS;
+  if (failed(picked)) return picked;
+  if (sources.length > 1 && strands(pool, sources, picked)) return Errno.EROFS;
   // A symlink that is shown as a file would replace the very file that it shows.
-  if (picked.some((source) => isLinkTo(source, targets))) return -EINVAL;
+  if (picked.some((source) => isLinkTo(source, targets))) return Errno.EINVAL;
   const empty = checkAllEmpty(targets);
-  if (empty < 0) return empty;
+  if (failed(empty)) return empty;
 
   // A symlink to another of the copies would be left dangling, and hide that copy.
   const own = picked.filter((copy) => !isLinkTo(copy, picked));
   const allowed = own.filter(({ branch }) => mayReceive(pool, branch, to));
-  if (allowed.length === 0) return -EXDEV;
+  if (allowed.length === 0) return Errno.EXDEV;
   // A copy with data of its own comes along whatever the policy says: the other ways are to lose it or to strand it.
   const plan = own.filter((copy) => allowed.includes(copy) || !isRedundant(copy, allowed[0]));
 
   // An old target that cannot be removed must not go on hiding the new one.
   for (const target of targets) {
     if (!wouldHide(pool, target, plan[0])) continue;
-    if (!target.isWritable()) return -EROFS;
-    if (target.stat.isImmutable) return -EPERM;
-    if (isSpared(target, plan[0])) return -ENOTDIR;
+    if (!target.isWritable()) return Errno.EROFS;
+    if (target.stat.isImmutable) return Errno.EPERM;
+    if (isSpared(target, plan[0])) return Errno.ENOTDIR;
   }
   return plan.map(({ branch }) => branch);
 }
@@ -121,17 +108,17 @@ function renameTogether(pool: Pool, renaming: Renaming, plan: Branch[], transact
   const { from, sources, to, targets } = renaming;
   const planned = plan.map((branch) => copyOn(sources, branch)!);
   // Were its name to reach the disk before its data, a power cut would leave an empty file in front of the old one.
-  let status = targets.some(({ branch }) => !plan.includes(branch)) ? syncContents(pool, planned[0]) : 0;
-  if (status < 0) return status;
+  let status = targets.some(({ branch }) => !plan.includes(branch)) ? syncContents(planned[0]) : 0;
+  if (failed(status)) return status;
 
   const moved: Copy[] = [];
   const failures = new Map<Copy, Status>();
   for (const source of planned) {
     // It has gone if this branch is a second way to a name that has just been renamed.
-    if (moved.length > 0 && statOn(pool, source.branch, from) === -ENOENT) continue;
+    if (moved.length > 0 && statOn(pool, source.branch, from) === Errno.ENOENT) continue;
     const replaced = copyOn(targets, source.branch);
     const act = (): Status => renameCopy(pool, source, from, to, replaced);
-    if (replaced && isSpared(replaced, source)) status = -ENOTDIR;
+    if (replaced && isSpared(replaced, source)) status = Errno.ENOTDIR;
     else status = replaced ? transaction.replace(replaced, act) : transaction.step(STEP.forward, source.branch, 0, act);
     if (status === 0) moved.push(source);
     else failures.set(source, status);
@@ -144,10 +131,10 @@ function renameTogether(pool: Pool, renaming: Renaming, plan: Branch[], transact
 
   const displaced = targets.filter(({ branch }) => !copyOn(moved, branch));
   const stuck = displaced.filter((copy) => !copy.isWritable() || isSpared(copy, kept));
-  if (stuck.some((copy) => wouldHide(pool, copy, kept))) return failures.get(planned[0]) ?? -EROFS;
+  if (stuck.some((copy) => wouldHide(pool, copy, kept))) return failures.get(planned[0]) ?? Errno.EROFS;
   // What the policy picked and was not renamed holds nothing of its own. Under a policy that picks one, there is none.
   const picked = moved.length === sources.length ? [] : select(pool, "rename", sources);
-  const spare = typeof picked === "number" || picked.length === 1
+  const spare = failed(picked) || picked.length === 1
     ? []
     : picked.filter((copy) => failures.has(copy) || !planned.includes(copy));
   const doomed = displaced.filter((copy) => !stuck.includes(copy)).reverse();
@@ -163,25 +150,25 @@ function dropOthers(
   sources: Copy[],
   transaction: Transaction,
 ): Status {
-  const durable = syncContents(pool, kept) || syncParent(pool, kept.branch, to);
+  const durable = syncContents(kept) || syncParent(pool, kept.branch, to);
   const placed = durable || statOn(pool, kept.branch, to);
-  if (typeof placed === "number") return placed;
+  if (failed(placed)) return placed;
   const isPlaced = (): boolean => {
     const now = statOn(pool, kept.branch, to);
-    return typeof now !== "number" && (isSameFile(now, placed) || isUnwritten(now, placed));
+    return !failed(now) && (isSameFile(now, placed) || isUnwritten(now, placed));
   };
   for (const copy of [...targets, ...sources]) {
     const isTarget = targets.includes(copy);
     const now = statOn(pool, copy.branch, isTarget ? to : from);
-    if (now === -ENOENT) continue;
-    if (typeof now === "number") return now;
+    if (now === Errno.ENOENT) continue;
+    if (failed(now)) return now;
     if (isSameFile(now, placed) && !isSameFile(copy.stat, placed)) continue;
-    if (!isTarget && !copy.followed && !isUnwritten(now, copy.stat)) return -ESTALE;
+    if (!isTarget && !copy.followed && !isUnwritten(now, copy.stat)) return Errno.ESTALE;
     const before = transaction.steps.length;
     const status = transaction.hide(isTarget ? STEP.hideTo : STEP.hideFrom, copy);
-    if (status < 0) return status;
+    if (failed(status)) return status;
     // If the new file went with it, this branch is a second way to the new file.
-    if (!isPlaced() && (transaction.takeBack(before) < 0 || !isPlaced())) return -ESTALE;
+    if (!isPlaced() && (failed(transaction.takeBack(before)) || !isPlaced())) return Errno.ESTALE;
   }
   return 0;
 }
@@ -192,32 +179,29 @@ function syncRemovals(pool: Pool, to: PoolPath, home: Branch, { steps }: Transac
     if (kind !== STEP.hideTo || steps.some((step) => step.kind === STEP.forward && step.branch === branch)) continue;
     const hides = pool.branches.indexOf(branch) < pool.branches.indexOf(home) || pool.policy("getattr").pick !== first;
     const status = hides ? syncParent(pool, branch, to) : 0;
-    if (status < 0) pool.reportFault(branch, status);
+    if (failed(status)) pool.reportFault(branch, status);
   }
 }
 
 /** Makes the data of a copy durable. */
-export function syncContents(pool: Pool, copy: Copy): Status {
+export function syncContents(copy: Copy): Status {
   if (!copy.stat.isFile || copy.followed) return 0;
-  // A large file takes long on a healthy disk, which the watchdog must not take for a hung one.
-  pool.monitor.callingNothing();
-  return makeDurable(copy.fd);
+  return makeDurable(copy);
 }
 
 /** Makes a branch's name for `path`, or its lack of one, durable. */
 export function syncParent(pool: Pool, branch: Branch, path: PoolPath): Status {
   const parent = locateDirectory(pool, branch, path, path.parentEnd());
-  pool.monitor.callingNothing();
-  return typeof parent === "number" ? parent : makeDurable(parent.fd);
+  return failed(parent) ? parent : makeDurable(parent);
 }
 
 /** What a branch has at `path` now, whatever the kernel remembers. A symlink there is not followed. */
 export function statOn(pool: Pool, branch: Branch, path: PoolPath): Stat | Failure {
   const mark = pool.opened.mark;
   const parent = locateDirectory(pool, branch, path, path.parentEnd());
-  const stat = typeof parent === "number" ? parent : statAfresh(parent.fd, path.name());
+  const stat = failed(parent) ? parent : statAfresh(parent, path.name());
   pool.opened.closeFrom(mark);
-  return typeof stat === "number" && isAbsence(stat) ? -ENOENT : stat;
+  return failed(stat) && isAbsence(stat) ? Errno.ENOENT : stat;
 }
 
 /** Renames one copy. `replaced` is what the same branch has at the new name. */
@@ -237,16 +221,20 @@ function renameOpening(
   flags: number,
 ): Status {
   const source = locateDirectory(pool, copy.branch, from, from.parentEnd());
-  if (typeof source === "number") return source;
+  if (failed(source)) return source;
   const target = targetDirectory(pool, copy.branch, to);
-  if (typeof target === "number") return target;
+  if (failed(target)) return target;
   const restricted = needsCallersRights(pool, source, copy) ||
     (!!replaced && needsCallersRights(pool, target, replaced));
-  const act = (): Status => renameAsAsked(source.fd, from.name(), target.fd, to.name(), flags);
-  return addingTo(pool, target, () => pool.caller.run(restricted, act));
+  return addingTo(
+    pool,
+    target,
+    restricted,
+    (allowed) => renameAsAsked(source.restrictedIf(allowed.restricted), from.name(), allowed, to.name(), flags),
+  );
 }
 
 function isRedundant(copy: Copy, kept: Copy): boolean {
-  if (isRealDirectory(copy)) return isRealDirectory(kept) && checkEmpty(copy.fd) === 0;
+  if (isRealDirectory(copy)) return isRealDirectory(kept) && checkEmpty(copy) === 0;
   return !copy.followed && sameContents(copy, kept) === true;
 }

@@ -1,5 +1,5 @@
 /** Deals with what a server that died had done of a rename or a removal, before the request is served again. */
-import { ENOENT, type Failure } from "../../ffi/errno.ts";
+import { Errno, type Failure } from "../../ffi/errno.ts";
 import type { PoolPath } from "../branches/path.ts";
 import { pointsIntoShelter } from "./exdev.ts";
 import { examine } from "./locate.ts";
@@ -13,7 +13,7 @@ export function resume(pool: Pool, progress: Progress, from: PoolPath, to: PoolP
   pool.forgetPaths();
   const transaction = Transaction.interrupted(pool, progress, from, to);
   // An operation that takes one call records only its branch.
-  if (!transaction) return examine(pool, pool.branchById(record[0]), from) === -ENOENT;
+  if (!transaction) return examine(pool, pool.branchById(record[0]), from) === Errno.ENOENT;
   const sheltering = transaction.steps.find(({ kind }) => kind === STEP.shelter);
   const isWhole = transaction.isCommitted || (!!sheltering && pointsIntoShelter(pool, from, to, sheltering.detail));
   if (isWhole) transaction.commit();

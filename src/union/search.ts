@@ -1,5 +1,5 @@
 /** Finds a path's copies across the branches, and lets a policy pick among them. */
-import { EACCES, ENOENT, EROFS, type Failure } from "../../ffi/errno.ts";
+import { Errno, failed, type Failure } from "../../ffi/errno.ts";
 import type { PoolPath } from "../branches/path.ts";
 import type { ActionFunction, SearchFunction } from "../config/settings.ts";
 import { isAbsence, isExhaustion } from "../errors/kinds.ts";
@@ -11,16 +11,16 @@ import type { Pool } from "./pool.ts";
 /** The copies in the order of the branches; never none. A branch that is stalled or failing is passed over. */
 export function copiesOf(pool: Pool, path: PoolPath, end: number = path.length, firstOnly = false): Copy[] | Failure {
   let copies: Copy[] | undefined;
-  let failure = -ENOENT;
+  let failure = Errno.ENOENT;
   for (const branch of pool.branches) {
     if (branch.health.stalled) continue;
     const copy = locate(pool, branch, path, end);
-    if (typeof copy !== "number") {
+    if (!failed(copy)) {
       if (copies) copies.push(copy);
       else copies = [copy];
       if (firstOnly) break;
     } else if (isExhaustion(copy)) return copy;
-    else if (copy === -EACCES) failure = copy;
+    else if (copy === Errno.EACCES) failure = copy;
     else if (!isAbsence(copy)) pool.reportFault(branch, copy);
   }
   return copies ?? failure;
@@ -29,15 +29,13 @@ export function copiesOf(pool: Pool, path: PoolPath, end: number = path.length, 
 /** The copy that a search function uses. */
 export function find(pool: Pool, use: SearchFunction, path: PoolPath, end: number = path.length): Copy | Failure {
   const policy = pool.policy(use);
-  if (policy.among === "no branch") return -EROFS;
+  if (policy.among === "no branch") return Errno.EROFS;
   const quick = policy.pick === first && pool.policy("getattr").pick === first;
   const copies = copiesOf(pool, path, end, quick);
-  if (typeof copies === "number") return copies;
+  if (failed(copies)) return copies;
   if (use !== "getattr") restrictHidden(pool, copies);
   const copy = pickCopies(policy, copies)[0];
-  if (copy.unreachable) return -EACCES;
-  copy.branch.enter();
-  return copy;
+  return copy.unreachable ? Errno.EACCES : copy;
 }
 
 /** Marks the copies that the kernel's check does not speak for, and returns the one that it was made on. */
@@ -52,7 +50,7 @@ export function restrictHidden(pool: Pool, copies: Copy[]): Copy {
 export function select(pool: Pool, action: ActionFunction, copies: Copy[]): Copy[] | Failure {
   const policy = pool.policy(action);
   const writable = copies.filter(isWritable);
-  return policy.among === "no branch" || writable.length === 0 ? -EROFS : pickCopies(policy, writable);
+  return policy.among === "no branch" || writable.length === 0 ? Errno.EROFS : pickCopies(policy, writable);
 }
 
 /** The same for an action that follows at once: a lone copy's filesystem says by itself if it is read-only. */

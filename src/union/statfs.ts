@@ -1,6 +1,6 @@
 /** The size of the pool. */
 import { NAME_MAX } from "../../ffi/constants.ts";
-import type { Failure } from "../../ffi/errno.ts";
+import { failed, type Failure } from "../../ffi/errno.ts";
 import type { Space } from "../../ffi/stat.ts";
 import { diskOf } from "../branches/mounts.ts";
 import type { PoolPath } from "../branches/path.ts";
@@ -26,8 +26,8 @@ export function totalsOf(pool: Pool, path: PoolPath): Totals | Failure {
   for (const branch of pool.branches) {
     if (branch.health.stalled) continue;
     const copy = examine(pool, branch, path, statfs === "full" ? path.length : 0);
-    if (typeof copy === "number" && isExhaustion(copy)) return copy;
-    if (typeof copy === "number" || !copy.space) continue;
+    if (failed(copy) && isExhaustion(copy)) return copy;
+    if (failed(copy) || !copy.space) continue;
     const ignored = statfsIgnore !== "none" && (!copy.isWritable() || (statfsIgnore === "nc" && branch.mode === "NC"));
     const disk = diskOf(copy.stat);
     const offersSpace = !ignored || devices.get(disk)?.offersSpace === true;

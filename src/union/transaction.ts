@@ -1,12 +1,13 @@
 /** Makes a change of names on several branches whole, or takes it back, also after the server has died in the middle. */
 import { RENAME_EXCHANGE } from "../../ffi/constants.ts";
-import { describeErrno, EEXIST, ENOENT, EPERM, type Failure, type Status } from "../../ffi/errno.ts";
+import { Errno, failed, type Failure, type Status } from "../../ffi/errno.ts";
+import { describeErrno } from "../../ffi/libc.ts";
 import { sleep } from "../../ffi/memory.ts";
 import type { Stat } from "../../ffi/stat.ts";
-import type { Branch } from "../branches/branch.ts";
+import type { Branch, BranchFile } from "../branches/branch.ts";
 import type { PoolPath } from "../branches/path.ts";
 import { isAbsence, isExhaustion } from "../errors/kinds.ts";
-import { type Copy, type Directory, isRealDirectory } from "./copy.ts";
+import { type Copy, isRealDirectory } from "./copy.ts";
 import { Aside, newTag, renameAsAsked, renameIfFree, statAfresh } from "./destroy.ts";
 import { locateDirectory } from "./locate.ts";
 import type { Pool } from "./pool.ts";
@@ -86,7 +87,7 @@ export class Transaction {
     this.steps.push({ kind, branch, detail });
     this.#record();
     const status = this.#patiently(act, this.steps.length > 1);
-    if (status < 0) this.#forgetLast();
+    if (failed(status)) this.#forgetLast();
     else this.steps.at(-1)!.isDone = true;
     return status;
   }
@@ -96,11 +97,10 @@ export class Transaction {
     const path = kind === STEP.hideFrom ? this.from : this.to;
     const status = this.step(kind, copy.branch, 0, () => {
       const parent = this.#parent(copy.branch, path);
-      if (typeof parent === "number") return parent;
-      const aside = this.#aside(parent, kind);
-      return this.pool.caller.run(needsCallersRights(this.pool, parent, copy), () => aside.take());
+      if (failed(parent)) return parent;
+      return this.#aside(parent.restrictedIf(needsCallersRights(this.pool, parent, copy)), kind).take();
     });
-    return status === -ENOENT ? 0 : status;
+    return status === Errno.ENOENT ? 0 : status;
   }
 
   /** Renames the first name to the second with `act`. A hard link keeps `replaced`, so that its name is never missing. */
@@ -110,17 +110,17 @@ export class Transaction {
     const isLinkable = !isRealDirectory(replaced) && !replaced.followed;
     const linked = isLinkable && this.step(STEP.hideTo, branch, 0, () => this.#linkAside(replaced)) === 0;
     const status = (linked ? 0 : this.hide(STEP.hideTo, replaced)) || this.step(STEP.forward, branch, 0, act);
-    if (status < 0) this.takeBack(before);
+    if (failed(status)) this.takeBack(before);
     return status;
   }
 
   /** Takes back all steps but the first `kept`. What cannot be is logged, and the first such failure returned. */
   takeBack(kept = 0): Status {
-    let failure = 0;
+    let failure: Status = 0;
     while (this.steps.length > kept) {
       const step = this.steps.at(-1)!;
       const status = this.#patiently(() => this.#undo(step), true);
-      if (status < 0) this.#report("take back a change to", step, status);
+      if (failed(status)) this.#report("take back a change to", step, status);
       failure ||= status;
       this.#forgetLast();
     }
@@ -129,7 +129,7 @@ export class Transaction {
 
   /** Ends it: {@link commit} after a success, and otherwise {@link takeBack}. Passes the status on. */
   end(status: Status): Status {
-    if (status < 0) this.takeBack();
+    if (failed(status)) this.takeBack();
     else this.commit();
     return status;
   }
@@ -139,14 +139,14 @@ export class Transaction {
     this.#enter(COMMITTED);
     for (const step of this.steps) {
       const status = this.#discard(step);
-      if (status < 0) this.#report("remove the old copy of", step, status);
+      if (failed(status)) this.#report("remove the old copy of", step, status);
     }
   }
 
   /** For a removal, which has achieved nothing while the data stays: at the first refusal, the rest is put back. */
   commitOrRestore(): Status {
     this.#enter(COMMITTED);
-    let status = 0;
+    let status: Status = 0;
     for (const step of this.steps) status ||= this.#discard(step);
     if (status === 0) return 0;
     this.#enter(OPEN);
@@ -162,45 +162,45 @@ export class Transaction {
     if (kind !== STEP.hideFrom && kind !== STEP.hideTo) return 0;
     return this.#patiently(() => {
       const parent = this.#parent(branch, kind === STEP.hideFrom ? this.from : this.to);
-      return typeof parent === "number" ? parent : this.#aside(parent, kind).discard();
+      return failed(parent) ? parent : this.#aside(parent, kind).discard();
     }, true);
   }
 
-  #linkAside({ branch, fd }: Copy): Status {
-    const parent = this.#parent(branch, this.to);
-    if (typeof parent === "number") return parent;
+  #linkAside(copy: Copy): Status {
+    const parent = this.#parent(copy.branch, this.to);
+    if (failed(parent)) return parent;
     // There the link could be made, and never removed.
-    return isAppendOnly(parent.fd) ? -EPERM : this.#aside(parent, STEP.hideTo).link(fd);
+    return isAppendOnly(parent) ? Errno.EPERM : this.#aside(parent, STEP.hideTo).link(copy);
   }
 
   #undo({ kind, branch, detail, isDone }: Step): Status {
     if (kind === STEP.hideFrom || kind === STEP.hideTo) {
       const parent = this.#parent(branch, kind === STEP.hideFrom ? this.from : this.to);
-      return typeof parent === "number" ? parent : this.#aside(parent, kind).putBack();
+      return failed(parent) ? parent : this.#aside(parent, kind).putBack();
     }
     const other = kind === STEP.shelter ? shelteredPath(this.from, detail) : this.to;
     const [origin, place] = kind === STEP.backward ? [other, this.from] : [this.from, other];
     const [home, away] = [this.#parent(branch, origin), this.#parent(branch, place)];
-    if (typeof away === "number") return isAbsence(away) ? 0 : away;
-    if (typeof home === "number") return home;
-    const atHome = statAfresh(home.fd, origin.name());
+    if (failed(away)) return isAbsence(away) ? 0 : away;
+    if (failed(home)) return home;
+    const atHome = statAfresh(home, origin.name());
     if (kind === STEP.swap) {
-      if (typeof atHome === "number") return atHome;
+      if (failed(atHome)) return atHome;
       if (!isDone && fingerprint(atHome) === detail) return 0;
-      return renameAsAsked(home.fd, origin.name(), away.fd, place.name(), RENAME_EXCHANGE);
+      return renameAsAsked(home.asDaemon, origin.name(), away, place.name(), RENAME_EXCHANGE);
     }
-    if (typeof atHome !== "number") return 0;
-    const status = renameIfFree(away.fd, place.name(), home.fd, origin.name());
-    return status === -EEXIST ? 0 : status;
+    if (!failed(atHome)) return 0;
+    const status = renameIfFree(away.asDaemon, place.name(), home, origin.name());
+    return status === Errno.EEXIST ? 0 : status;
   }
 
-  #parent(branch: Branch, path: PoolPath): Directory | Failure {
+  #parent(branch: Branch, path: PoolPath): BranchFile | Failure {
     return locateDirectory(this.pool, branch, path, path.parentEnd());
   }
 
   /** Two branches may share the directory, so each has a tag of its own. */
-  #aside({ branch, fd }: Directory, kind: number): Aside {
-    return new Aside(fd, (kind === STEP.hideFrom ? this.from : this.to).name(), this.#tag ^ branch.id);
+  #aside(parent: BranchFile, kind: number): Aside {
+    return new Aside(parent, (kind === STEP.hideFrom ? this.from : this.to).name(), this.#tag ^ parent.branch.id);
   }
 
   /** Once something has changed, it is worth waiting for others to close what they have open. */
@@ -209,7 +209,7 @@ export class Transaction {
       const mark = this.pool.opened.mark;
       const status = act();
       this.pool.opened.closeFrom(mark);
-      if (!mayWait || !isExhaustion(status) || waits === MOST_WAITS) return status;
+      if (!mayWait || !failed(status) || !isExhaustion(status) || waits === MOST_WAITS) return status;
       sleep(WAIT_MILLISECONDS);
     }
   }
@@ -224,7 +224,7 @@ export class Transaction {
     this.progress.record([this.#state, this.#tag, ...steps]);
   }
 
-  #report(what: string, { kind, branch }: Step, failure: Status): void {
+  #report(what: string, { kind, branch }: Step, failure: Failure): void {
     const path = kind === STEP.hideTo ? this.to : this.from;
     const cause = describeErrno(failure);
     this.pool.log.warn(`could not ${what} ${path} on ${branch.path} (${cause}): repair the disk and run mergerfs fsck`);

@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { describe, it } from "@std/testing/bdd";
 import { defaultSettings } from "../../src/config/defaults.ts";
-import { syncBranches } from "../../src/fuse/durability.ts";
+import { syncfs } from "../../src/vfs/sync.ts";
 import { Pool as Union, standAlone } from "../../src/union/pool.ts";
 import { cutPower, reboot, syncDisks } from "../support/disks.ts";
 import { makeFaulty } from "../support/faulty_branch.ts";
@@ -97,7 +97,7 @@ describe("a power cut", () => {
       const branches = paths.map((path) => ({ path, mode: "RW" as const, minFreeSpace: null }));
       const union = new Union({ ...defaultSettings(), branches }, standAlone({ info() {}, warn() {} }));
       for (const branch of pool.branches) Deno.writeTextFileSync(`${branch}/f`, "commit");
-      assert.equal(syncBranches(union), 0);
+      assert.equal(syncfs({ pool: union }), 0);
       union.opened.closeFrom(0);
       cutPower(...pool.branches);
       await reboot(...pool.branches);

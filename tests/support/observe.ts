@@ -4,7 +4,7 @@
  * @module
  */
 import assert from "node:assert/strict";
-import type { PoolReport } from "../../src/fuse/report.ts";
+import type { PoolReport } from "../../src/state/report.ts";
 import { eventually } from "./eventually.ts";
 import type { Pool } from "./pool.ts";
 import { sh } from "./programs.ts";

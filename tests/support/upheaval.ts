@@ -5,7 +5,7 @@
  */
 import assert from "node:assert/strict";
 import { setTimeout as delay } from "node:timers/promises";
-import type { PoolReport } from "../../src/fuse/report.ts";
+import type { PoolReport } from "../../src/state/report.ts";
 import { scratchDirectory } from "./environment.ts";
 import { eventually } from "./eventually.ts";
 import type { Pool } from "./pool.ts";

@@ -1,11 +1,11 @@
 import assert from "node:assert/strict";
 import { describe, it } from "@std/testing/bdd";
 import { defaultSettings } from "../../src/config/defaults.ts";
-import { createState } from "../../src/daemon/state_file.ts";
-import { Claims, LISTS, RENAMES, TAKES, USES } from "../../src/fuse/state/claims.ts";
-import { HEADER } from "../../src/fuse/state/layout.ts";
-import { Links } from "../../src/fuse/state/links.ts";
-import { Slot } from "../../src/fuse/state/slot.ts";
+import { createState } from "../../src/state/memory/state_file.ts";
+import { Claims, LISTS, RENAMES, TAKES, USES } from "../../src/state/memory/claims.ts";
+import { HEADER } from "../../src/state/memory/layout.ts";
+import { Links } from "../../src/state/memory/links.ts";
+import { Slot } from "../../src/state/memory/slot.ts";
 
 const [ROOT, NAME, OTHER_NAME, FILE] = [1, 100, 200, 300];
 

@@ -20,6 +20,7 @@ const HEADERS = [
 
 /** Exports that are not the C name of their value. */
 const EXPRESSIONS: Record<string, string> = {
+  NO_FD: "-1",
   DAEMON_UID: "geteuid()",
   DAEMON_GID: "getegid()",
   SPAWN_ACTIONS_SIZE: "sizeof(posix_spawn_file_actions_t) <= $ ? $ : 0",

@@ -13,6 +13,9 @@ const LAYERS = [
   "src/tools/",
   "src/daemon/",
   "src/fuse/",
+  "src/vfs/",
+  "src/move/",
+  "src/state/",
   "src/union/",
   "src/errors/",
   "src/policies/",
@@ -30,13 +33,61 @@ const filesIn = (directory: string) =>
     .map((name) => join(directory, name));
 const sources = () => ["main.ts", ...filesIn("src"), ...filesIn("ffi")];
 
-/** Imports of every form, for types alone too, that lead up the list or out of the product. */
-function wrongImports(file: string, text: string) {
+/** Imports of every form, for types alone too. */
+function importsOf(file: string, text = read(file)) {
   return [...text.matchAll(/\b(?:from|import)\s*\(?\s*"(\.{1,2}\/[^"]+)"/g)]
-    .map(([, specifier]) => join(dirname(file), specifier))
-    .filter((target) => layerOf(target) < layerOf(file))
+    .map(([, specifier]) => join(dirname(file), specifier));
+}
+
+/** Those that lead up the list or out of the product. */
+function wrongImports(file: string, text: string) {
+  return importsOf(file, text).filter((target) => layerOf(target) < layerOf(file))
     .map((target) => `${file} imports ${target}`);
 }
+
+/** The first cycle that is met from each file, as a chain of imports. */
+function cyclesAmong(files: string[], imports: (file: string) => string[]) {
+  const [done, cycles] = [new Set<string>(), [] as string[]];
+  const visit = (chain: string[]) => {
+    for (const next of imports(chain.at(-1)!)) {
+      if (chain.includes(next)) cycles.push([...chain.slice(chain.indexOf(next)), next].join(" > "));
+      else if (!done.has(next)) visit([...chain, next]);
+    }
+    done.add(chain.at(-1)!);
+  };
+  for (const file of files) if (!done.has(file)) visit([file]);
+  return cycles;
+}
+
+/** The names that a file imports from some modules of `ffi/`. */
+function importedFrom(modules: string, file: string) {
+  return [...read(file).matchAll(new RegExp(`import \\{([^}]*)\\} from "[./]*/ffi/(?:${modules})\\.ts"`, "g"))]
+    .flatMap(([, names]) => names.split(",").map((name) => name.trim()))
+    .filter((name) => name !== "" && !name.startsWith("type "));
+}
+
+const under = (...folders: string[]) => folders.flatMap((folder) => filesIn(`src/${folder}`));
+const outside = (...folders: string[]) =>
+  sources().filter((file) => !folders.some((folder) => file.startsWith(folder)));
+
+/** System calls that code above `src/branches/` may import, since it does not make them on a branch's file. */
+const NOT_ON_A_BRANCH: Record<string, string[]> = {
+  "*": ["close", "dirent64", "readText", "writeText", "Stat", "deviceName"],
+  "src/vfs/headroom.ts": ["isOpen"],
+  // Of the file in memory that a listing is read into.
+  "src/union/list.ts": ["readAll", "seek", "writeAll"],
+  // It changes the table of descriptors alone.
+  "src/move/live/users.ts": ["redirect"],
+  // These go through `BranchFile.call`.
+  "src/move/staging.ts": ["flock", "hasNoAttributes"],
+  // Of the pool's own memory file, and of descriptors that a server is handed before it has a branch.
+  "src/state/memory/state_file.ts": ["statOf"],
+  "src/state/takeover.ts": ["statOf"],
+  // Of paths that are no branch's: a journal's mount points, and other pools.
+  "src/move/journal.ts": ["statAt"],
+  "src/tools/territory.ts": ["statAt", "readAttribute"],
+  "src/cache/readahead.ts": ["statAt"],
+};
 
 describe("the layout", () => {
   it("puts every source file in a layer", () => {
@@ -59,6 +110,44 @@ describe("the layout", () => {
       wrongImports("src/union/x.ts", text).map((line) => basename(line)),
       ["a.ts", "b.ts", "c.ts", "d.ts"],
     );
+  });
+
+  it("has no import cycle", () => {
+    assert.deepEqual(cyclesAmong(sources(), importsOf), []);
+    assert.deepEqual(cyclesAmong(["a"], (file) => ({ a: ["b"], b: ["c"], c: ["b"] })[file]!), ["b > c > b"]);
+  });
+
+  it("keeps the shared memory's words, lock and undo log in src/state/", () => {
+    const reaches = (file: string) => importsOf(file).some((target) => target.startsWith("src/state/memory/"));
+    assert.deepEqual(outside("src/state/").filter(reaches), []);
+  });
+
+  it("keeps the kernel's structs in src/fuse/, but for the header of the request in a slot", () => {
+    const decodes = (file: string) => importedFrom("fuse_protocol", file).some((name) => name.startsWith("fuse_"));
+    assert.deepEqual(outside("src/fuse/").filter(decodes), ["src/state/memory/slot.ts"]);
+  });
+
+  it("keeps the journal's format in src/move/", () => {
+    assert.deepEqual(outside("src/move/").filter((file) => /JOURNAL_FORMAT|parseJournal/.test(read(file))), []);
+  });
+
+  it("reaches a disk through src/branches/ alone", () => {
+    const files = under("tools", "vfs", "move", "state", "union", "errors", "policies", "cache");
+    const calls = files.flatMap((file) =>
+      importedFrom("files|io|xattr|stat", file)
+        .filter((name) =>
+          /^[a-z]/.test(name) && ![...NOT_ON_A_BRANCH["*"], ...NOT_ON_A_BRANCH[file] ?? []].includes(name)
+        )
+        .map((name) => `${file} calls ${name}`)
+    );
+    assert.deepEqual(calls, []);
+    const byHand = /\.enter\(\)|\bmonitor\.|\bcaller\.(run|use[A-Z]\w*)\(/;
+    assert.deepEqual([...files, ...under("fuse")].filter((file) => byHand.test(read(file))), []);
+  });
+
+  it("tells a failure by `failed` alone", () => {
+    const byType = (file: string) => /typeof [^;]{1,40} [!=]== "number"/.test(read(file));
+    assert.deepEqual(outside("src/config/", "src/cli/", "ffi/errno.ts").filter(byType), []);
   });
 
   it("loads C libraries in ffi/ alone", () => {

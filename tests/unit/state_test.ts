@@ -7,14 +7,15 @@ import { FUSE_ROOT_ID } from "../../ffi/fuse_protocol.ts";
 import { createMemoryFile, mapShared } from "../../ffi/memory.ts";
 import { Stat } from "../../ffi/stat.ts";
 import { PoolPath } from "../../src/branches/path.ts";
-import { HANDLE, Handles } from "../../src/fuse/state/handles.ts";
-import { CHAIN, HashIndex } from "../../src/fuse/state/hash_index.ts";
-import { allocateBlock, freeBlock } from "../../src/fuse/state/heap.ts";
-import { HEADER, HEAP, NAME_BUCKETS, stateBytes } from "../../src/fuse/state/layout.ts";
-import { LINK, Links, Name } from "../../src/fuse/state/links.ts";
-import { NODE } from "../../src/fuse/state/node_record.ts";
-import { Nodes } from "../../src/fuse/state/nodes.ts";
-import { Tables } from "../../src/fuse/state/tables.ts";
+import { HANDLE, Handles } from "../../src/state/memory/handles.ts";
+import { CHAIN, HashIndex } from "../../src/state/memory/hash_index.ts";
+import { allocateBlock, freeBlock } from "../../src/state/memory/heap.ts";
+import { HEADER, HEAP, NAME_BUCKETS, stateBytes } from "../../src/state/memory/layout.ts";
+import { LINK, Links } from "../../src/state/memory/links.ts";
+import { Name } from "../../src/state/name.ts";
+import { NODE } from "../../src/state/memory/node_record.ts";
+import { Nodes } from "../../src/state/memory/nodes.ts";
+import { Tables } from "../../src/state/memory/tables.ts";
 
 const RUNS = { seed: 1, numRuns: 40 };
 

@@ -3,16 +3,16 @@ import assert from "node:assert/strict";
 import { describe, it } from "@std/testing/bdd";
 import * as fc from "fast-check";
 import { defaultSettings } from "../../src/config/defaults.ts";
-import { OUTCOMES_FILE } from "../../src/fuse/report.ts";
+import { OUTCOMES_FILE } from "../../src/state/report.ts";
 import { balance } from "../../src/tools/balance.ts";
 import { dedup } from "../../src/tools/dedup.ts";
 import { drain } from "../../src/tools/drain.ts";
-import type { Switcher } from "../../src/tools/jobs.ts";
+import type { Switcher } from "../../src/move/jobs.ts";
 import { preferring } from "../../src/tools/preference.ts";
 import { Selection } from "../../src/tools/selection.ts";
 import { type Reason, Work } from "../../src/tools/work.ts";
-import { Staging } from "../../src/union/move/staging.ts";
-import { switchFiles } from "../../src/union/move/switch.ts";
+import { Staging } from "../../src/move/staging.ts";
+import { switchFiles } from "../../src/move/switch.ts";
 import { Pool, standAlone } from "../../src/union/pool.ts";
 import { readTree, sh, withBranches } from "../support/mod.ts";
 
@@ -26,7 +26,7 @@ async function execute(paths: string[], decide: (work: Work) => unknown, beforeS
     const outcomes = switchFiles(
       pool,
       staging,
-      staging.journal()!.steps,
+      staging.journal()!,
       { objection: () => null, redirect() {} },
       false,
     );

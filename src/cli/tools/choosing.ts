@@ -2,7 +2,7 @@
 import { ALLPERMS } from "../../../ffi/constants.ts";
 import type { Stat } from "../../../ffi/stat.ts";
 import { type Chooser, preferring } from "../../tools/preference.ts";
-import type { Sighting } from "../../tools/walk.ts";
+import type { Sighting } from "../../tools/sighting.ts";
 import { UsageError } from "../command.ts";
 import { printable, say, table } from "./text.ts";
 

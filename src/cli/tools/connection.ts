@@ -1,13 +1,14 @@
 /** A mounted pool, as the upkeep commands reach it: its daemon through the control file, and its branches directly. */
 import { sendAttribute } from "../../../ffi/background.ts";
-import { describeErrno, EINTR, EROFS } from "../../../ffi/errno.ts";
+import { Errno, failed } from "../../../ffi/errno.ts";
 import { readText } from "../../../ffi/io.ts";
+import { describeErrno } from "../../../ffi/libc.ts";
 import type { Branch } from "../../branches/branch.ts";
 import { absolutePath, isWithin, locate } from "../../branches/locate.ts";
 import { quote } from "../../config/error.ts";
 import type { Settings } from "../../config/settings.ts";
-import { type PoolReport, SETTINGS_KEY, STATUS_KEY, SWITCH_KEY } from "../../fuse/report.ts";
-import type { Switcher } from "../../tools/jobs.ts";
+import type { Switcher } from "../../move/jobs.ts";
+import { type PoolReport, SETTINGS_KEY, STATUS_KEY, SWITCH_KEY } from "../../state/report.ts";
 import { Pool, standAlone } from "../../union/pool.ts";
 import { UsageError } from "../command.ts";
 import { ControlFile, findPool } from "../control_file.ts";
@@ -100,9 +101,9 @@ export class Connection {
     if (await sendAttribute(`${this.control.mountpoint}/.mergerfs`, `user.mergerfs.${SWITCH_KEY}`, text)) return;
     // A switch may be repeated, and this way we learn the error.
     let status;
-    do status = this.control.write(SWITCH_KEY, text); while (status === -EINTR);
-    if (status === -EROFS) throw this.#readOnly();
-    if (status < 0) {
+    do status = this.control.write(SWITCH_KEY, text); while (status === Errno.EINTR);
+    if (status === Errno.EROFS) throw this.#readOnly();
+    if (failed(status)) {
       throw new Error(
         `${quote(this.control.mountpoint)} did not finish a move (${describeErrno(status)}). Nothing is lost: ` +
           "see its log, and run this again",

@@ -1,3 +1,4 @@
+import { failed } from "../../../ffi/errno.ts";
 import type { Branch } from "../../branches/branch.ts";
 import { formatBranches } from "../../config/branch_list.ts";
 import { quote } from "../../config/error.ts";
@@ -21,7 +22,7 @@ export function targetsOf(connection: Connection, parsed: Arguments, from: Branc
   const named = parsed.values("to").map((path) => connection.branch(path));
   if (named.includes(from)) throw new UsageError("--to names the branch that the files are to leave");
   const [name, space] = [quote(from.path), from.space()];
-  if (typeof space === "number") throw new Error(`cannot reach ${name} (${failureText(space)}): mount its disk`);
+  if (failed(space)) throw new Error(`cannot reach ${name} (${failureText(space)}): mount its disk`);
   const territory = new Territory(connection.pool);
   const [boundary, alias] = [territory.ofBranch(from), territory.aliasOf(from)];
   if (boundary || alias) {

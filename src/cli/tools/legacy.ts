@@ -1,7 +1,7 @@
 /** The upkeep commands under the names of mergerfs's own tools, with the flags that those document. */
 import { readText } from "../../../ffi/io.ts";
 import { BOOLEAN } from "../../config/value_types.ts";
-import type { Sighting } from "../../tools/walk.ts";
+import type { Sighting } from "../../tools/sighting.ts";
 import type { Command, Flag } from "../command.ts";
 import { type Arguments, parseFlags } from "../flags.ts";
 import { warn } from "../messages.ts";

@@ -1,4 +1,4 @@
-import { EPERM } from "../../../ffi/errno.ts";
+import { Errno, type Failure } from "../../../ffi/errno.ts";
 import { quote } from "../../config/error.ts";
 import { Territory } from "../../tools/territory.ts";
 import { makeTrash, type Owner } from "../../tools/trash.ts";
@@ -27,7 +27,7 @@ export function runMktrash(parsed: Arguments, { path, execute }: Request): numbe
   const caller = `${Deno.env.get("SUDO_UID") ?? Deno.uid()}:${Deno.env.get("SUDO_GID") ?? Deno.gid()}`;
   const owners = (parsed.has("user") ? parsed.values("user") : [caller]).map(ownerOf);
   const { pool } = Connection.toTree(path, execute).connection;
-  let [made, failed] = [0, 0];
+  let [made, failures] = [0, 0];
   const territory = new Territory(pool);
   for (const branch of pool.branches.filter((branch) => branch.isWritable() || branch.isAbsent())) {
     const boundary = territory.before(branch, "/.Trash");
@@ -36,16 +36,17 @@ export function runMktrash(parsed: Arguments, { path, execute }: Request): numbe
       continue;
     }
     makeTrash(pool, branch, owners, execute, (name, status) => {
-      const why = status === -EPERM ? "its owner or mode is wrong for a trash; move it away" : failureText(status);
+      const why = (failure: Failure): string =>
+        failure === Errno.EPERM ? "its owner or mode is wrong for a trash; move it away" : failureText(failure);
       const place = printable(branch.path + name);
-      say(status === 0 ? `${execute ? "made" : "make"} ${place}` : `left ${place}: ${why}`);
+      say(status === 0 ? `${execute ? "made" : "make"} ${place}` : `left ${place}: ${why(status)}`);
       if (status === 0) made++;
-      else failed++;
+      else failures++;
     });
   }
-  if (made + failed === 0) say("Nothing to do.");
+  if (made + failures === 0) say("Nothing to do.");
   else if (made > 0 && !execute) say("Add --execute to do it.");
-  return failed > 0 ? 1 : 0;
+  return failures > 0 ? 1 : 0;
 }
 
 /** `mergerfs mktrash POOL` */

@@ -1,9 +1,10 @@
 /** Prints a command's plan, or carries it out with a progress bar, and sums up. */
+import { failed } from "../../../ffi/errno.ts";
 import type { Branch } from "../../branches/branch.ts";
+import { bytesNeeded } from "../../move/contents.ts";
 import type { Selection } from "../../tools/selection.ts";
 import type { Boundary } from "../../tools/territory.ts";
 import { type Action, type Mode, type Reason, Work } from "../../tools/work.ts";
-import { bytesNeeded } from "../../union/move/contents.ts";
 import type { Request } from "./arguments.ts";
 import type { Connection } from "./connection.ts";
 import { type Amount, Progress } from "./progress.ts";
@@ -116,7 +117,7 @@ async function pass<T>(
       if (reason === "no room") homeless++;
       if (mode === "estimate") return;
       progress.clear();
-      const why = typeof reason === "number" ? failureText(reason) : REASONS[reason];
+      const why = failed(reason) ? failureText(reason) : REASONS[reason];
       say(`${paint("yellow", "left")} ${printable(branch.path + name)}: ${why}`);
     },
     passedOver(branch: Branch, name: string, boundary: Boundary): void {

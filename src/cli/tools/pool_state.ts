@@ -1,10 +1,11 @@
 /** All that `status` says of a pool. It comes from the daemon: a look at a branch that hangs would hang too. */
 import { fetchAttribute } from "../../../ffi/background.ts";
 import { decodeName } from "../../../ffi/bytes.ts";
-import { describeErrno, ETIMEDOUT } from "../../../ffi/errno.ts";
+import { Errno, failed } from "../../../ffi/errno.ts";
+import { describeErrno } from "../../../ffi/libc.ts";
 import { readAttribute } from "../../../ffi/xattr.ts";
 import type { Settings } from "../../config/settings.ts";
-import { type BranchReport, type PoolReport, SPACE_KEY, type SpaceReport } from "../../fuse/report.ts";
+import { type BranchReport, type PoolReport, SPACE_KEY, type SpaceReport } from "../../state/report.ts";
 import { ControlFile } from "../control_file.ts";
 import { ask } from "./connection.ts";
 
@@ -55,8 +56,8 @@ export async function stateOf(mountpoint: string): Promise<PoolState> {
     if (branch.health === "stalled") return { ...known, error: "no answer" };
     if (branch.absent) return { ...known, health: "unavailable", error: "disk not mounted" };
     const reply = replies[index] ?? readAttribute(control, keyOf(branch));
-    if (reply === -ETIMEDOUT) return { ...known, health: "slow", error: "no answer" };
-    if (typeof reply === "number") return { ...known, health: "unavailable", error: describeErrno(reply) };
+    if (reply === Errno.ETIMEDOUT) return { ...known, health: "slow", error: "no answer" };
+    if (failed(reply)) return { ...known, health: "unavailable", error: describeErrno(reply) };
     const space: SpaceReport = JSON.parse(decodeName(reply));
     const health = space.refusal === "disk not mounted"
       ? "unavailable"

@@ -1,9 +1,10 @@
 /** Says how long work is getting on, on standard error: a bar on a terminal, and now and then a line elsewhere. */
 import { encodeName } from "../../../ffi/bytes.ts";
+import type { Fd } from "../../../ffi/descriptor.ts";
 import { writeAll } from "../../../ffi/io.ts";
 import { bar, count, duration, size } from "./text.ts";
 
-const STDERR = 2;
+const STDERR = 2 as Fd;
 const TERMINAL_MILLISECONDS = 200;
 const LOG_MILLISECONDS = 10_000;
 /** A file takes about as long as this many bytes, whatever its size. */

@@ -1,5 +1,6 @@
 /** Tells the user where a command does not reach: past a boundary, by a pattern that misses, or without sudo. */
-import { describeErrno, EACCES, EPERM, type Failure } from "../../../ffi/errno.ts";
+import { Errno, type Failure } from "../../../ffi/errno.ts";
+import { describeErrno } from "../../../ffi/libc.ts";
 import type { Branch } from "../../branches/branch.ts";
 import { quote } from "../../config/error.ts";
 import { type Criteria, Selection } from "../../tools/selection.ts";
@@ -24,7 +25,7 @@ export function passedOverLine(branch: Branch, name: string, boundary: Boundary)
 }
 
 export function failureText(failure: Failure): string {
-  const needsRoot = (failure === -EACCES || failure === -EPERM) && Deno.uid() !== 0;
+  const needsRoot = (failure === Errno.EACCES || failure === Errno.EPERM) && Deno.uid() !== 0;
   return describeErrno(failure) + (needsRoot ? "; run this with sudo" : "");
 }
 

@@ -1,9 +1,10 @@
 /** How names, sizes and times are written for people, and results sent to standard output. */
 import { encodeName } from "../../../ffi/bytes.ts";
+import type { Fd } from "../../../ffi/descriptor.ts";
 import { writeAll } from "../../../ffi/io.ts";
 import { terminalWidth, widthOf, wrap } from "../terminal.ts";
 
-const STDOUT = 1;
+const STDOUT = 1 as Fd;
 const COLOURS = { bold: 1, dim: 2, red: 31, green: 32, yellow: 33 } as const;
 /** Controls, bytes that are not UTF-8, and what turns the direction of text. */
 const ODD = /[\\\p{Cc}\p{Cs}\u2028-\u202e\u2066-\u2069]/gu;

@@ -1,12 +1,13 @@
-import { describeErrno, EEXIST, ENOENT, ENOSPC, ENOTDIR, EROFS, EXDEV, type Status } from "../../../ffi/errno.ts";
 import * as errno from "../../../ffi/errno.ts";
+import { Errno, failed, type Status } from "../../../ffi/errno.ts";
+import { describeErrno } from "../../../ffi/libc.ts";
 import { absolutePath, isWithin, locate } from "../../branches/locate.ts";
+import { parentOf } from "../../branches/path.ts";
 import { quote } from "../../config/error.ts";
 import { CATEGORIES, type CreateFunction } from "../../config/settings.ts";
 import { formatSize } from "../../config/size.ts";
 import { preservesPaths } from "../../policies/table.ts";
 import { checkParent, type Forecast, forecast, prospects, whereabouts } from "../../tools/explain.ts";
-import { parentOf } from "../../tools/walk.ts";
 import type { Pool } from "../../union/pool.ts";
 import type { Command } from "../command.ts";
 import { findPool } from "../control_file.ts";
@@ -97,19 +98,19 @@ function remedies(pool: Pool, use: CreateFunction, name: string, { status, verdi
     );
   }
   if (advice.length > 0) return advice;
-  if (status === -ENOSPC) return ["Free some space, or add a branch with mergerfs branch add."];
-  return status === -EROFS ? ["No branch that could take it is RW and writable: make one so."] : [];
+  if (status === Errno.ENOSPC) return ["Free some space, or add a branch with mergerfs branch add."];
+  return status === Errno.EROFS ? ["No branch that could take it is RW and writable: make one so."] : [];
 }
 
 function explainPlacement(pool: Pool, use: CreateFunction, name: string, subject: string): Answer {
   const prediction = forecast(pool, use, name);
   const { verdicts } = prediction;
   const parent = checkParent(pool, name);
-  const status = parent === -ENOENT ? prediction.status : parent || prediction.status;
+  const status = parent === Errno.ENOENT ? prediction.status : parent || prediction.status;
   const policy = pool.settings.policies[use];
   const likely = verdicts.filter(({ chance }) => chance > 0);
   const isRandom = likely.some(({ chance }) => chance < 1);
-  const end = status < 0
+  const end = failed(status)
     ? failsWith(status)
     : `would go to ${
       isRandom ? "a branch picked at random" : likely.map(({ branch }) => printable(branch.path)).join(", ")
@@ -117,16 +118,18 @@ function explainPlacement(pool: Pool, use: CreateFunction, name: string, subject
   const rows = verdicts.map(({ branch, refusal, chance, available }) => {
     let verdict = chance === 0 ? "could take it" : paint("green", isRandom ? `${percent(chance)} chance` : "chosen");
     if (refusal) verdict = `no: ${refusalText(refusal, branch.minFreeSpace)}`;
-    else if (status < 0) verdict = "";
+    else if (failed(status)) verdict = "";
     return ["", printable(branch.path), available === null ? "" : `${size(available)} free`, verdict];
   });
   const advice = prediction.status < 0 ? remedies(pool, use, name, prediction) : [];
-  if (parent === -ENOENT) advice.unshift("Its directory does not exist yet, and would be placed by func.mkdir first.");
+  if (parent === Errno.ENOENT) {
+    advice.unshift("Its directory does not exist yet, and would be placed by func.mkdir first.");
+  }
   const branches = verdicts.map((verdict) => ({ ...verdict, branch: verdict.branch.path }));
   return {
     lines: [`Under func.${use}=${policy}, a new ${NOUNS[use]} ${subject} ${end}:`, ...table(rows, [2]), ...advice],
     data: { placement: { function: use, policy, error: errorName(status), branches, advice } },
-    fails: status < 0,
+    fails: failed(status),
   };
 }
 
@@ -140,7 +143,7 @@ function explainAbsence({ branches }: Pool): Answer[] {
 function explainPath(pool: Pool, name: string, use: CreateFunction): Answer[] {
   const { copies, status } = whereabouts(pool, name);
   const path = printable(pool.settings.mountpoint + name);
-  if (status < 0 && status !== -ENOENT && status !== -ENOTDIR) {
+  if (failed(status) && status !== Errno.ENOENT && status !== Errno.ENOTDIR) {
     throw new Error(`cannot look for ${path} on the branches (${describeErrno(status)}): run this with sudo`);
   }
   if (copies.length === 0) return [explainPlacement(pool, use, name, `at ${path}`), ...explainAbsence(pool)];
@@ -158,25 +161,26 @@ function explainPair(pool: Pool, source: string, target: string): Answer[] {
   const answers = (["rename", "link"] as const).map((call): Answer => {
     const { status, branches } = results[call];
     const paths = branches.map(({ path }) => path);
-    const bySymlink = status === -EXDEV && (call === "rename" ? renameExdev : linkExdev) !== "passthrough";
-    let end = status < 0 ? failsWith(status) : `${paint("green", "would work")}, on ${printable(paths.join(", "))}`;
+    const bySymlink = status === Errno.EXDEV && (call === "rename" ? renameExdev : linkExdev) !== "passthrough";
+    let end = failed(status) ? failsWith(status) : `${paint("green", "would work")}, on ${printable(paths.join(", "))}`;
     if (bySymlink) end = `would make a symlink, because of ${call}-exdev`;
     return {
       lines: [`A ${call === "link" ? "hard link" : call} to ${printable(mountpoint + target)} ${end}.`],
       data: { [call]: { error: bySymlink ? null : errorName(status), symlink: bySymlink, branches: paths } },
       // Nobody means to link a directory, or over a name.
-      fails: status < 0 && !bySymlink && (call === "rename" || !(copies[0].stat.isDirectory || status === -EEXIST)),
+      fails: failed(status) && !bySymlink &&
+        (call === "rename" || !(copies[0].stat.isDirectory || status === Errno.EEXIST)),
     };
   });
   const advice: string[] = [];
-  if (Object.values(results).some(({ status }) => status === -EXDEV)) {
+  if (Object.values(results).some(({ status }) => status === Errno.EXDEV)) {
     advice.push(
       `func.create=${policies.create} preserves paths, and the file's branch lacks ${printable(parentOf(target))}. ` +
         `To have the directory made there: ${setting(pool, "ignorepponrename=true")}`,
       `Or stop preserving paths: ${setting(pool, "category.create=pfrd")}`,
     );
   }
-  if (results.rename.status === -EROFS) {
+  if (results.rename.status === Errno.EROFS) {
     advice.push("A branch that has one of the names is read-only: make it NC or RW.");
   }
   const end = { lines: advice, data: { newPath: mountpoint + target, advice }, fails: false };
@@ -189,7 +193,7 @@ function explainCrossing(newPath: string, mountpoint: string): Answer[] {
     "whatever the options: reach both names through the pool's mount point, in a container through one volume.",
   ];
   const failure = { error: "EXDEV", symlink: false, branches: [] };
-  const lines = [`A rename or a hard link ${failsWith(-EXDEV)}.`, ...advice];
+  const lines = [`A rename or a hard link ${failsWith(Errno.EXDEV)}.`, ...advice];
   return [{ lines, data: { rename: failure, link: failure, newPath, advice }, fails: true }];
 }
 

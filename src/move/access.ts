@@ -1,0 +1,82 @@
+/** Whether a change of branch would let somebody at a file who is kept from it now. */
+import { sameBytes } from "../../ffi/bytes.ts";
+import { Errno, failed } from "../../ffi/errno.ts";
+import type { Branch } from "../branches/branch.ts";
+import { PoolPath } from "../branches/path.ts";
+import { isAbsence } from "../errors/kinds.ts";
+import { pickCopies } from "../policies/table.ts";
+import type { Copy } from "../union/copy.ts";
+import { examine } from "../union/locate.ts";
+import type { Pool } from "../union/pool.ts";
+import { nameOf } from "./directories.ts";
+
+/** The permissions by which a directory guards what is in it. */
+export const LIST_AND_SEARCH = 0o555;
+export const ALL_ACCESS = 0o777;
+const GROUP_AND_OTHERS = 0o077;
+const OTHERS = 0o007;
+
+/** Whether `a` is sure to give everybody those of the permissions in `bits` that `b` gives them. */
+export function admitsAll(a: Copy, b: Copy, bits: number): boolean {
+  const [aclA, aclB] = [a, b].map((copy) => copy.readAttribute("system.posix_acl_access"));
+  const isNone = (acl: typeof aclA): boolean => acl === Errno.ENODATA || acl === Errno.EOPNOTSUPP;
+  const [modeA, modeB] = [a.stat.mode & bits, b.stat.mode & bits];
+  const [sameOwner, sameGroup] = [a.stat.uid === b.stat.uid, a.stat.gid === b.stat.gid];
+  if (!isNone(aclA)) {
+    return sameOwner && sameGroup && !failed(aclA) && !failed(aclB) && sameBytes(aclA, aclB);
+  }
+  // Root needs no permission, and an owner can give itself any.
+  const everybody = (modeA >> 3) & modeA & OTHERS;
+  if (!sameOwner && b.stat.uid !== 0 && (modeB >> 6) & ~everybody) return false;
+  // With an ACL, the group's bits are the most that any of its entries gives.
+  if (sameGroup && isNone(aclB)) return (modeB & ~modeA & GROUP_AND_OTHERS) === 0;
+  return (((modeB >> 3) | modeB) & OTHERS & ~everybody) === 0;
+}
+
+/** The copies of a path, in the order of the branches. They stay open until the pool's descriptors are closed. */
+export function copiesAt(pool: Pool, text: string): Copy[] {
+  const path = PoolPath.of(text);
+  return pool.branches.map((branch) => examine(pool, branch, path)).filter((copy): copy is Copy => !failed(copy));
+}
+
+export function shownAmong(pool: Pool, copies: Copy[]): Copy | undefined {
+  return pickCopies(pool.policy("getattr"), copies)[0];
+}
+
+/** Verdicts on directories, remembered for the length of one switch. */
+export class Access {
+  readonly #known = new Map<string, boolean>();
+
+  constructor(private readonly pool: Pool) {}
+
+  /**
+   * Whether what is in `directory` is better guarded on `from` than it would be on `to`. A caller must pass both the
+   * copies that the pool shows and those on the file's own branch, and a missing one is cloned from the one shown.
+   */
+  opensUp(from: Branch, to: Branch, directory: string): boolean {
+    if (directory === "") return false;
+    const key = `${from.id} ${to.id} ${directory}`;
+    let verdict = this.#known.get(key);
+    if (verdict === undefined) {
+      verdict = this.opensUp(from, to, nameOf(directory).directory) || this.#isStricter(from, to, directory);
+      this.#known.set(key, verdict);
+    }
+    return verdict;
+  }
+
+  #isStricter(from: Branch, to: Branch, directory: string): boolean {
+    const { pool } = this;
+    const mark = pool.opened.mark;
+    try {
+      const own = examine(pool, from, PoolPath.of(directory));
+      if (failed(own)) return !isAbsence(own);
+      const copies = copiesAt(pool, directory).filter(({ stat }) => stat.isDirectory);
+      const shown = shownAmong(pool, copies) ?? own;
+      const target = copies.find(({ branch }) => branch === to) ?? shown;
+      const guards = pool.settings.kernelPermissionsCheck ? [shown, target] : [target];
+      return !guards.some((guard) => guard.branch === from || admitsAll(own, guard, LIST_AND_SEARCH));
+    } finally {
+      pool.opened.closeFrom(mark);
+    }
+  }
+}

@@ -1,0 +1,118 @@
+import type { Fd } from "../../ffi/descriptor.ts";
+import { describeMapping, findMapping } from "../../ffi/memory.ts";
+import type { Stat } from "../../ffi/stat.ts";
+import type { BranchId, Health } from "../branches/health.ts";
+import type { Settings } from "../config/settings.ts";
+import type { FdStore } from "./fd_store.ts";
+import { Lifecycle } from "./lifecycle.ts";
+import { LogTopics } from "./log_topics.ts";
+import { HEADER, MAX_HANDLES, MEMORY_FILE_NAME } from "./memory/layout.ts";
+import { readPublished } from "./memory/published.ts";
+import { healthOf, Slot } from "./memory/slot.ts";
+import { createState, openState } from "./memory/state_file.ts";
+import { Tables } from "./memory/tables.ts";
+import { WorkerTables } from "./memory/worker_tables.ts";
+import type { Published } from "./published.ts";
+import { type AwaitingKernel, Takeover } from "./takeover.ts";
+import { WorkerState } from "./worker_state.ts";
+import { WorkerTable } from "./worker_table.ts";
+
+/** Counts that `mergerfs status` shows. */
+export interface Counts {
+  readonly restarts: number;
+  readonly upgrades: number;
+  readonly moves: number;
+  /** Files that are passed through now. */
+  readonly backings: number;
+}
+
+/** The memory that all of a pool's processes share, and that outlives a server. This is one thread's view of it. */
+export class SharedState {
+  /** The name of the memory file, by which `upgrade` finds it among the supervisor's descriptors. */
+  static readonly FILE_NAME: string = MEMORY_FILE_NAME;
+  /** How many files can be open. */
+  static readonly MAX_HANDLES: number = MAX_HANDLES;
+  readonly lifecycle: Lifecycle;
+  readonly workers: WorkerTable;
+  readonly topics: LogTopics;
+  readonly #tables: Tables;
+
+  private constructor(tables: Tables) {
+    this.#tables = tables;
+    this.lifecycle = new Lifecycle(tables);
+    this.workers = new WorkerTable(tables);
+    this.topics = new LogTopics(tables);
+  }
+
+  /** For a new pool. Other processes open the descriptor. */
+  static create(settings: Settings, foreground: boolean): { fd: Fd; state: SharedState } {
+    const { fd, tables } = createState(settings, foreground);
+    return { fd, state: new SharedState(tables) };
+  }
+
+  /** Throws if another release made it in a format that this one does not know. */
+  static open(fd: Fd): SharedState {
+    return new SharedState(openState(fd));
+  }
+
+  /** For another thread of the process that gave this {@link address}. */
+  static at(address: string): SharedState {
+    return new SharedState(new Tables(findMapping(address)));
+  }
+
+  get address(): string {
+    return describeMapping(this.#tables.memory);
+  }
+
+  /** Changes with the settings. It is much cheaper to read than they are. */
+  get settingsVersion(): number {
+    return this.#tables.words[HEADER.settingsVersion];
+  }
+
+  get published(): Published {
+    return readPublished(this.#tables);
+  }
+
+  get counts(): Counts {
+    const { words } = this.#tables;
+    return {
+      restarts: words[HEADER.restarts],
+      upgrades: words[HEADER.upgrades],
+      moves: words[HEADER.moves] >>> 0,
+      backings: words[HEADER.backings],
+    };
+  }
+
+  /** The mode, owner, group and mtime that the pool's root had when a branch last answered for it. */
+  get rootAttributes(): Pick<Stat, "mode" | "uid" | "gid" | "mtime"> {
+    const [mode, uid, gid, mtime] = this.#tables.words.subarray(HEADER.rootAttributes, HEADER.rootAttributes + 4);
+    return { mode, uid, gid, mtime: mtime >>> 0 };
+  }
+
+  set rootAttributes({ mode, uid, gid, mtime }: Pick<Stat, "mode" | "uid" | "gid" | "mtime">) {
+    const [{ words }, at] = [this.#tables, HEADER.rootAttributes];
+    words[at] = mode;
+    words[at + 1] = uid;
+    words[at + 2] = gid;
+    words[at + 3] = mtime;
+  }
+
+  healthOf(branch: BranchId): Health {
+    return healthOf(this.#tables, branch);
+  }
+
+  /** Makes every worker forget what it remembers by path. */
+  forgetPaths(): void {
+    Atomics.add(this.#tables.words, HEADER.pathEpoch, 1);
+  }
+
+  /** The tables, for the thread that has the slot at `index`. */
+  forWorker(index: number, store: FdStore): WorkerState {
+    return new WorkerState(new WorkerTables(this.#tables, new Slot(this.#tables, index), store));
+  }
+
+  /** For a new server, before it has a worker. */
+  takeOver(kernel: AwaitingKernel): Takeover {
+    return new Takeover(this.#tables, kernel);
+  }
+}

@@ -1,0 +1,85 @@
+/** Reading an open file, and finding its holes. */
+import type { Bytes } from "../../ffi/bytes.ts";
+import { O_DIRECT, SEEK_DATA } from "../../ffi/constants.ts";
+import { Errno, failed, type Failure } from "../../ffi/errno.ts";
+import type { BranchFile } from "../branches/branch.ts";
+import type { HandleId, NodeId } from "../state/ids.ts";
+import type { Filesystem } from "./filesystem.ts";
+import { fileOf } from "./handle_file.ts";
+import { flushPages, mayHaveDirtyPages } from "./kernel_pages.ts";
+
+export interface Read {
+  readonly node: NodeId;
+  readonly handle: HandleId;
+  readonly offset: bigint;
+  readonly size: number;
+  /** The open's flags as they are now. */
+  readonly flags: number;
+  /** It is to fill the kernel's pages, and not a program's buffer. */
+  readonly forPages: boolean;
+}
+
+/** An unmounted device's number may go to a filesystem of another kind. */
+const TRUSTED_SHORT_READS = 4096;
+const readsWhole = new Map<number, boolean>();
+let shortReads = 0;
+
+/** Gives the count of bytes in `into`, which is short only at the end of the file. */
+export function read(fs: Filesystem, asked: Read, into: Bytes): number | Failure {
+  const { handle, offset, size, forPages } = asked;
+  if (fs.pool.settings.nullrw) {
+    into.fill(0, 0, size);
+    return size;
+  }
+  if (forPages) fs.nodes.notePagesRead(asked.node);
+  const file = fileOf(fs, handle);
+  if (failed(file)) return file;
+  for (let done = 0;;) {
+    const count = done === 0
+      ? file.readAt(into, size, offset)
+      : file.readAt(into.subarray(done), size - done, offset + BigInt(done));
+    if (leftDirectMode(file, count, asked.flags)) continue;
+    // The kernel takes a short read of pages for the end of the file. EINVAL is O_DIRECT's answer at an odd end.
+    if (failed(count)) return done > 0 && (!forPages || count === Errno.EINVAL) ? done : count;
+    done += count;
+    if (count === 0 || done === size || (!forPages && neverReadsShort(fs, handle, file))) return done;
+  }
+}
+
+/** A program may turn O_DIRECT off for a last odd piece, and the kernel's own reads and writes never have it. */
+export function leftDirectMode(file: BranchFile, result: number, requestFlags: number): boolean {
+  if (result !== Errno.EINVAL || requestFlags & O_DIRECT) return false;
+  const flags = file.openFlags();
+  return !failed(flags) && (flags & O_DIRECT) !== 0 && !failed(file.setOpenFlags(flags & ~O_DIRECT));
+}
+
+/** A local disk stops early only at the end of the file, or at an error that the program's next read will meet. */
+function neverReadsShort({ handles }: Filesystem, handle: HandleId, file: BranchFile): boolean {
+  if (++shortReads % TRUSTED_SHORT_READS === 0) readsWhole.clear();
+  const device = handles.deviceOf(handle);
+  let whole = readsWhole.get(device);
+  if (whole === undefined) {
+    const space = file.statfs();
+    readsWhole.set(device, whole = !failed(space) && space.isLocal);
+  }
+  return whole;
+}
+
+export interface Seek {
+  readonly offset: bigint;
+  readonly whence: number;
+}
+
+/** The kernel asks only for SEEK_DATA and SEEK_HOLE. */
+export function lseek(fs: Filesystem, node: NodeId, handle: HandleId, { offset, whence }: Seek): bigint | Failure {
+  const seekOnBranch = (): bigint | Failure => {
+    const file = fileOf(fs, handle);
+    return failed(file) ? file : file.seek(offset, whence);
+  };
+  const position = seekOnBranch();
+  // The kernel asks without first writing out its dirty pages, and a hole on the branch may be one of those.
+  const isData = position === offset && whence === SEEK_DATA;
+  if (isData || offset < 0n || !mayHaveDirtyPages(fs, node)) return position;
+  flushPages(fs, node, offset, 0);
+  return seekOnBranch();
+}

@@ -1,0 +1,32 @@
+/** Closing files. */
+import { NO_FD } from "../../ffi/descriptor.ts";
+import { Errno, failed, type Status } from "../../ffi/errno.ts";
+import { close } from "../../ffi/files.ts";
+import { BranchFile } from "../branches/branch.ts";
+import { type HandleId, NO_BACKING } from "../state/ids.ts";
+import type { Filesystem } from "./filesystem.ts";
+import { fileOf } from "./handle_file.ts";
+
+export function flush(fs: Filesystem, handle: HandleId): Status {
+  const when = fs.pool.settings.flushOnClose;
+  if (when === "never" || (when === "opened-for-write" && !fs.handles.writes(handle))) return 0;
+  const file = fileOf(fs, handle);
+  return failed(file) ? file : file.flush();
+}
+
+export function release({ handles, pool, kernel, request }: Filesystem, handle: HandleId): Status {
+  if (!handles.has(handle)) return Errno.EBADF;
+  const [branch, wrote] = [handles.branchOf(handle), handles.writes(handle)];
+  const { fd, backing } = handles.close(handle);
+  if (backing !== NO_BACKING) kernel.closeBacking(backing);
+  if (fd === NO_FD) return 0;
+  if (pool.settings.dropCacheOnClose) {
+    request.refuseToDefer();
+    const file = new BranchFile(pool.branchById(branch), fd);
+    // Only clean pages can be dropped.
+    if (wrote) file.fsync(true);
+    file.dropPageCache();
+  }
+  close(fd);
+  return 0;
+}

@@ -1,0 +1,76 @@
+import { NAME_MAX, RENAME_EXCHANGE, RENAME_NOREPLACE } from "../../ffi/constants.ts";
+import { Errno, failed, type Failure, type Status, statusOf } from "../../ffi/errno.ts";
+import type { PoolPath } from "../branches/path.ts";
+import { NO_NODE, type NodeId } from "../state/ids.ts";
+import type { Name } from "../state/name.ts";
+import type { Orphan } from "../state/node_table.ts";
+import type { Copy } from "../union/copy.ts";
+import { exchange } from "../union/exchange.ts";
+import { renameBySymlink } from "../union/exdev.ts";
+import { realTargets } from "../union/letter_case.ts";
+import type { Pool } from "../union/pool.ts";
+import { copiesToRemove } from "../union/remove.ts";
+import { rename as renameCopies, type Renaming } from "../union/rename.ts";
+import { resume } from "../union/resume.ts";
+import { isControlFile } from "./control/file.ts";
+import type { Filesystem } from "./filesystem.ts";
+import { freeSpace, prepareOrphan } from "./orphan.ts";
+import { syncNames } from "./sync.ts";
+
+export interface Rename {
+  readonly parent: NodeId;
+  readonly name: Name;
+  readonly newParent: NodeId;
+  readonly newName: Name;
+  /** RENAME_NOREPLACE or RENAME_EXCHANGE. */
+  readonly flags: number;
+}
+
+/** Renames the name's copies, each on its own branch, and removes what they replace: all of it, or nothing. */
+export function rename(fs: Filesystem, asked: Rename): Status {
+  const { pool, request, path: from, otherPath: to } = fs;
+  const { parent, name, newParent, newName, flags } = asked;
+  if (flags & ~(RENAME_NOREPLACE | RENAME_EXCHANGE)) return Errno.EINVAL;
+  if (name.length > NAME_MAX || newName.length > NAME_MAX) return Errno.ENAMETOOLONG;
+  if (isControlFile(parent, name) || isControlFile(newParent, newName)) return Errno.EPERM;
+  if (!fs.claims.rename(parent, name, from, newParent, newName, to)) return Errno.ENOENT;
+
+  const isDone = pool.repeating && resume(pool, request, from, to);
+  if (isDone) return statusOf(isDone) || follow(fs, asked, null, pool.settings.renameExdev !== "passthrough");
+  const [sources, found] = [copiesOrNone(pool, from), copiesOrNone(pool, to)];
+  if (failed(sources)) return sources;
+  if (failed(found)) return found;
+  if (flags & RENAME_EXCHANGE) {
+    request.commit();
+    return exchange(pool, { from, sources, to, targets: found }, request) || follow(fs, asked, null, false);
+  }
+
+  const targets = realTargets(pool, { from, sources, to, targets: found });
+  const renaming: Renaming = { from, sources, to, targets };
+  const orphan = prepareOrphan(fs, newParent, newName, to, targets, true);
+  const renamed = renameCopies(pool, renaming, (flags & RENAME_NOREPLACE) === 0, request);
+  const status = renamed === Errno.EXDEV ? renameBySymlink(pool, renaming, request) : renamed;
+  if (failed(status)) {
+    if (orphan) fs.nodes.reprieve(orphan.node);
+    return status;
+  }
+  const followed = follow(fs, asked, orphan, renamed === Errno.EXDEV);
+  freeSpace(fs, targets);
+  return followed;
+}
+
+function copiesOrNone(pool: Pool, path: PoolPath): Copy[] | Failure {
+  const copies = copiesToRemove(pool, path);
+  return copies === Errno.ENOENT ? [] : copies;
+}
+
+/** Makes the nodes follow a rename that the branches have made. */
+function follow(fs: Filesystem, asked: Rename, replaced: Orphan | null, mayBeSymlink: boolean): Status {
+  const { parent, name, newParent, newName, flags } = asked;
+  const synced = syncNames(fs, newParent) || (newParent === parent ? 0 : syncNames(fs, parent));
+  const moved = mayBeSymlink ? fs.nodes.child(parent, name) : NO_NODE;
+  const status = fs.nodes.rename(parent, name, newParent, newName, flags & RENAME_EXCHANGE ? "exchange" : replaced);
+  // The kernel takes the new name for the old file. Asking for its attributes sets it right.
+  if (moved !== NO_NODE) fs.kernel.invalidate(moved);
+  return status || synced;
+}

@@ -1,0 +1,99 @@
+/** From a node to its path, or to the file itself. */
+import { NAME_MAX, S_IFDIR } from "../../ffi/constants.ts";
+import { Errno, failed, type Failure, type Status } from "../../ffi/errno.ts";
+import { BranchFile } from "../branches/branch.ts";
+import type { SearchFunction } from "../config/settings.ts";
+import { isAbsence } from "../errors/kinds.ts";
+import { PURPOSE, type Purpose } from "../state/claim_table.ts";
+import { keyOfStat, NO_HANDLE, NO_LINK, type NodeId } from "../state/ids.ts";
+import type { Name } from "../state/name.ts";
+import { Copy } from "../union/copy.ts";
+import { examine } from "../union/locate.ts";
+import { copiesOf, find } from "../union/search.ts";
+import type { Filesystem } from "./filesystem.ts";
+import { reopenHandle } from "./handle_file.ts";
+
+/** Claims a name in a directory, and puts its path in `fs.path`. */
+export function claimChild(fs: Filesystem, purpose: Purpose, parent: NodeId, name: Name): Status {
+  if (name.length > NAME_MAX) return Errno.ENAMETOOLONG;
+  return fs.claims.child(purpose, parent, name, fs.path) ? 0 : Errno.ENOENT;
+}
+
+/** Claims a node, and puts its path in `fs.path`. False if it has none. */
+export function claimNode(fs: Filesystem, node: NodeId, purpose: Purpose = PURPOSE.use): boolean {
+  for (;;) {
+    const named = fs.claims.node(purpose, node, fs.path);
+    const link = fs.claims.oneOfSeveral;
+    if (link === NO_LINK || (named && !hasLostName(fs, node))) return named;
+    fs.nodes.dropName(node, link);
+  }
+}
+
+/** One of a file's hard links may have been removed or replaced on the branch, while the request came by another. */
+function hasLostName({ pool, nodes, path }: Filesystem, node: NodeId): boolean {
+  const branch = pool.branchById(nodes.branchOf(node));
+  if (branch.health.stalled) return false;
+  const mark = pool.opened.mark;
+  const copy = examine(pool, branch, path);
+  pool.opened.closeFrom(mark);
+  return failed(copy) ? isAbsence(copy) : !nodes.is(node, copy.stat);
+}
+
+/** The file that is open on a node, or that it kept when it lost its name. Null if there is neither. */
+export function borrowFile(fs: Filesystem, node: NodeId): Copy | Failure | null {
+  const borrowed = fs.handles.borrow(node, (handle) => reopenHandle(fs, handle));
+  if (!borrowed) return null;
+  const branch = fs.pool.branchById(borrowed.branch);
+  const copy = branch.health.stalled ? Errno.EIO : Copy.of(new BranchFile(branch, borrowed.fd));
+  if (failed(copy)) return copy;
+  copy.restricted = !fs.pool.settings.kernelPermissionsCheck ||
+    !(copy.stat.isDirectory || fs.nodes.is(node, copy.stat));
+  return copy;
+}
+
+/** The copy that a search function uses for a node. It claims the node's path. */
+export function findNode(fs: Filesystem, node: NodeId, use: SearchFunction): Copy | Failure {
+  const copy = claimNode(fs, node) ? find(fs.pool, use, fs.path) : Errno.ENOENT;
+  if (failed(copy) ? copy !== Errno.ENOENT : !isAnother(fs, node, copy)) return copy;
+  return borrowFile(fs, node) ?? (failed(copy) ? gone(fs, node) : Errno.ESTALE);
+}
+
+/** The copies that a change to a node applies to. It claims the path, and waits for a move of the file to end. */
+export function copiesToChange(fs: Filesystem, node: NodeId): Copy[] | Failure {
+  for (const mark = fs.pool.opened.mark;; fs.pool.opened.closeFrom(mark)) {
+    let copies = claimNode(fs, node) ? copiesOf(fs.pool, fs.path) : Errno.ENOENT;
+    if (failed(copies) ? copies === Errno.ENOENT : !includesNode(fs, node, copies)) {
+      const file = borrowFile(fs, node) ?? gone(fs, node);
+      copies = failed(file) ? file : [file];
+    }
+    if (failed(copies)) return copies;
+    const own = copies.find(({ stat }) => fs.nodes.is(node, stat)) ?? copies[0];
+    if (fs.claims.change(keyOfStat(own.stat))) return copies;
+  }
+}
+
+/** Whether a node's path has come to lead to something else than the node, other than a copy on another branch. */
+export function isAnother({ nodes }: Filesystem, node: NodeId, { stat, branch }: Copy): boolean {
+  const type = nodes.typeOf(node);
+  if (stat.isDirectory || type === S_IFDIR) return stat.type !== type;
+  return branch.id === nodes.branchOf(node) && !nodes.is(node, stat);
+}
+
+function includesNode({ nodes, handles }: Filesystem, node: NodeId, copies: Copy[]): boolean {
+  if (nodes.typeOf(node) === S_IFDIR) return copies.some(({ stat }) => stat.isDirectory);
+  const handle = handles.latestOn(node);
+  return copies.some(({ stat }) => nodes.is(node, stat) || (handle !== NO_HANDLE && handles.is(handle, stat)));
+}
+
+/** The error for a node that cannot be found. ESTALE makes the kernel look the name up again. */
+export function gone(fs: Filesystem, node: NodeId): Failure {
+  if (isOnFailingBranch(fs, node)) return Errno.EIO;
+  if (fs.nodes.typeOf(node) !== S_IFDIR) return Errno.ESTALE;
+  return fs.pool.failsForAbsence ? Errno.EIO : Errno.ENOENT;
+}
+
+/** Whether the node was last seen on a branch that is not answering, so that nobody can say that it is gone. */
+export function isOnFailingBranch({ pool, nodes }: Filesystem, node: NodeId): boolean {
+  const branch = pool.branchById(nodes.branchOf(node));
+  return pool.branches.includes(branch) && (branch.health.stalled || pool.faulted === branch);
+}

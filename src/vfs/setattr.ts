@@ -1,0 +1,93 @@
+/** chown, chmod, truncate and utimens, which the kernel sends as one request. */
+import { ALLPERMS, O_ACCMODE, O_RDONLY, S_ISGID, S_ISUID } from "../../ffi/constants.ts";
+import { Errno, failed, type Failure, type Status, statusOf } from "../../ffi/errno.ts";
+import type { Times } from "../../ffi/files.ts";
+import type { BranchFile } from "../branches/branch.ts";
+import type { Ids } from "../branches/file.ts";
+import type { ActionFunction } from "../config/settings.ts";
+import { pickCopies } from "../policies/table.ts";
+import { type HandleId, NO_HANDLE, type NodeId } from "../state/ids.ts";
+import { symlinkify } from "../union/appearance.ts";
+import { changeCopies, clearPrivileges } from "../union/change.ts";
+import { Copy } from "../union/copy.ts";
+import { type Attributes, attributesOf } from "./entry.ts";
+import type { Filesystem } from "./filesystem.ts";
+import { claimWrite } from "./handle_file.ts";
+import { copiesToChange } from "./resolve.ts";
+import { syncAttributes, syncChange } from "./sync.ts";
+
+/** What is null stays as it is. */
+export interface AttributeChanges {
+  /** The open file that the change came through, or NO_HANDLE. */
+  readonly handle: HandleId;
+  /** Of the two, -1 stays as it is. */
+  readonly owner: Ids | null;
+  readonly mode: number | null;
+  readonly size: bigint | null;
+  readonly times: Times | null;
+  /** It names nothing at all, not even a ctime. */
+  readonly isEmpty: boolean;
+  readonly killsPrivileges: boolean;
+}
+
+/** Each change goes to the copies that its own policy picks, or to the open file that it came through. */
+export function setattr(fs: Filesystem, node: NodeId, changes: AttributeChanges): Attributes | Failure {
+  const { pool } = fs;
+  const { handle, owner, mode, size, times } = changes;
+  const file = handle === NO_HANDLE ? null : claimWrite(fs, handle);
+  const copies = failed(file) ? file : file ? onlyCopy(file) : copiesToChange(fs, node);
+  if (failed(copies)) return copies;
+  // A file that is open for writing stays writable, whatever has become of its branch's mode and of the policies.
+  const change = (action: ActionFunction, act: (copy: BranchFile) => Status): Status =>
+    file ? act(file as BranchFile) : changeCopies(pool, action, copies, act);
+
+  let status = changes.isEmpty ? touchPrivileges(fs, node, copies) : 0;
+  if (owner) status ||= change("chown", (copy) => copy.chown(owner.uid, owner.gid));
+  if (mode !== null) status ||= change("chmod", (copy) => copy.chmod(mode & ALLPERMS));
+  if (size !== null) {
+    const clears = losesPrivileges(fs, changes.killsPrivileges);
+    status ||= change("truncate", (copy) => {
+      if (clears) clearPrivileges(pool, copy);
+      return copy.truncate(size) || (file ? syncChange(fs, copy, fs.handles.flagsOf(handle)) : 0);
+    });
+  }
+  if (times) status ||= change("utimens", (copy) => copy.setTimes(times));
+  return status || syncAttributes(fs, node) || attributesAfter(fs, node, copies);
+}
+
+/** Whether a truncation clears setuid and setgid. The kernel says so only under `handle-killpriv-v2`. */
+export function losesPrivileges({ pool, kernel }: Filesystem, isAskedTo: boolean): boolean {
+  const kernelSays = pool.settings.handleKillprivV2 && kernel.canAskToClearPrivileges;
+  return isAskedTo || (!kernelSays && pool.caller.knownUid !== 0);
+}
+
+function onlyCopy(file: BranchFile): Copy[] | Failure {
+  const copy = Copy.of(file);
+  return failed(copy) ? copy : [copy];
+}
+
+/** A request that changes nothing is `chown(-1, -1)`, or comes before a write. Both clear setuid and setgid. */
+function touchPrivileges({ pool, handles }: Filesystem, node: NodeId, copies: Copy[]): Status {
+  const { stat } = pickCopies(pool.policy("getattr"), copies)[0];
+  const hasWriter = (): boolean => handles.anyOn(node, (flags) => (flags & O_ACCMODE) !== O_RDONLY);
+  if (stat.mode & (S_ISUID | S_ISGID) && !stat.isDirectory) {
+    if (!hasWriter() && ![0, stat.uid].includes(pool.caller.knownUid)) return Errno.EPERM;
+  }
+  const status = changeCopies(pool, "chown", copies, (copy) => {
+    if (stat.mode & S_ISGID && pool.caller.knownUid !== 0) clearPrivileges(pool, copy);
+    return copy.chown(-1, -1);
+  });
+  return status === Errno.EROFS && hasWriter() ? statusOf(clearPrivileges(pool, copies[0].asDaemon)) : status;
+}
+
+function attributesAfter(fs: Filesystem, node: NodeId, before: Copy[]): Attributes | Failure {
+  const type = fs.nodes.typeOf(node);
+  const after: Copy[] = [];
+  for (const copy of before.map(Copy.of)) {
+    if (failed(copy) && before.length === 1) return copy;
+    if (failed(copy)) continue;
+    if (copy.stat.type !== type) symlinkify(fs.pool, copy.stat, copy.branch, fs.path);
+    if (copy.stat.type === type) after.push(copy);
+  }
+  return after.length === 0 ? Errno.ESTALE : attributesOf(fs, node, pickCopies(fs.pool.policy("getattr"), after)[0]);
+}
