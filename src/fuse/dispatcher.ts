@@ -1,5 +1,5 @@
 import { Errno, failed, type Failure, statusOf } from "../../ffi/errno.ts";
-import { fuse_in_header, OPCODES } from "../../ffi/fuse_protocol.ts";
+import { fuse_in_header, fuse_setattr_in, OPCODES } from "../../ffi/fuse_protocol.ts";
 import { describeErrno } from "../../ffi/libc.ts";
 import { fuse_lowlevel_ops, FuseSession, type Operation as OperationName } from "../../ffi/libfuse.ts";
 import { ioPriorityOf, setIoPriority } from "../../ffi/scheduling.ts";
@@ -30,6 +30,8 @@ export class Dispatcher {
   readonly #request: Request;
   readonly #reply: Reply;
   #ioPriority = 0;
+  /** libfuse clears bits of a SETATTR in place, FATTR_FH among them. These are the ones that the kernel sent. */
+  #validAttributes = 0;
 
   constructor(
     private readonly fs: Filesystem,
@@ -69,6 +71,7 @@ export class Dispatcher {
         current.markTmpfile();
         request.opcode = OPCODES.FUSE_CREATE;
       }
+      if (request.opcode === OPCODES.FUSE_SETATTR) this.#validAttributes = request.int(fuse_setattr_in.valid);
       this.#session.dispatch(current.length);
     }
     current.clear();
@@ -80,6 +83,8 @@ export class Dispatcher {
 
   #answer(operation: Operation, answers: boolean): void {
     const { fs } = this;
+    const request = this.#request;
+    if (request.opcode === OPCODES.FUSE_SETATTR) request.setInt(fuse_setattr_in.valid, this.#validAttributes);
     const result = this.#resultOf(fs.request.isTmpfile ? OPERATIONS.tmpfile : operation);
     if (!answers || fs.request.isRevoked) this.#session.replyNothing();
     else {

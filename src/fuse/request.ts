@@ -57,6 +57,10 @@ export class Request {
     return this.#words[(BODY + offset) >> 2];
   }
 
+  setInt(offset: number, value: number): void {
+    this.#words[(BODY + offset) >> 2] = value;
+  }
+
   long(offset: number): bigint {
     return this.#longs[(BODY + offset) >> 3];
   }

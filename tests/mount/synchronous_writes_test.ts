@@ -60,15 +60,17 @@ describe("a power cut", () => {
     });
   }
 
-  it("keeps a copy, O_TRUNC and an allocation through a descriptor with O_SYNC", async () => {
+  it("keeps a copy, a truncation and an allocation through a descriptor with O_SYNC", async () => {
     const scripts = [
       open("os.O_SYNC") + 'os.copy_file_range(os.open("old", 0), fd, 6)',
       open("os.O_SYNC | os.O_TRUNC", "old"),
+      open("os.O_SYNC", "old") + "os.ftruncate(fd, 3)",
       open("os.O_SYNC") + "os.posix_fallocate(fd, 0, 2)",
     ];
     assert.deepEqual(await afterPowerCut("", scripts), [
       WRITTEN,
       { f: "", old: "" },
+      { f: "", old: "com" },
       { f: "\0\0", old: "commit" },
     ]);
   });

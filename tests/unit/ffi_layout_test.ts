@@ -66,6 +66,9 @@ function factsOf(name: string, value: unknown): Fact[] {
   }
   if (value?.constructor !== Object || value === ARCHITECTURES) return [];
   const entries = Object.entries(value as Record<string, number>).filter(([, number]) => typeof number === "number");
+  if (name === "Errno") {
+    return entries.map(([errno, value]) => ({ name: `Errno.${errno}`, value, expression: `-${errno}` }));
+  }
   if (name === "INIT_BITS") return entries.flatMap(([flag, bit]) => factsOf(flag, 2 ** bit));
   if (name === name.toUpperCase()) return entries.flatMap(([constant, number]) => factsOf(constant, number));
   return entries.map(([field, offset]) => ({
