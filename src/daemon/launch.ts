@@ -52,7 +52,7 @@ export async function startPool(
   };
   prepareToBeDaemon(settings);
   if (replace && poolAt(mountpoint) && !detach(mountpoint)) {
-    throw new Error(`cannot detach the pool that is on ${quote(mountpoint)}: be root, or the user who mounted it`);
+    throw new Error(`cannot detach the pool that is on ${quote(mountpoint)}: use sudo, or be the user who mounted it`);
   }
 
   const device = mountDevice(settings, warn);

@@ -94,7 +94,9 @@ function mountThroughHelper(settings: Settings, warn: Warn): Fd {
   if (!failed(device)) return device;
   const aboutGuard = guards.length > 0 ? "; nosymfollow needs a fuse3 that knows it, or else root" : "";
   throw new Error(
-    `cannot mount on ${quote(settings.mountpoint)} as an ordinary user. That needs fusermount3 (the package fuse3), ` +
+    `cannot mount on ${
+      quote(settings.mountpoint)
+    } as an ordinary user, so use sudo. Doing without needs fusermount3 (the package fuse3), ` +
       `access to ${DEVICE}, and a mount point of your own; allow_other needs user_allow_other in /etc/fuse.conf` +
       aboutGuard,
   );
@@ -103,7 +105,9 @@ function mountThroughHelper(settings: Settings, warn: Warn): Fd {
 /** Sets the kernel's flags on a mounted pool. */
 export function remountPool(settings: Settings): void {
   const status = sys.mount("", settings.mountpoint, FILESYSTEM_TYPE, flagsOf(settings) | sys.MS_REMOUNT, "");
-  if (failed(status)) throw new Error(`cannot remount ${quote(settings.mountpoint)}: ${describeErrno(status)}`);
+  if (!failed(status)) return;
+  const advice = status === Errno.EPERM && DAEMON_UID !== 0 ? "; run this with sudo" : "";
+  throw new Error(`cannot remount ${quote(settings.mountpoint)}: ${describeErrno(status)}${advice}`);
 }
 
 /** Takes the top mount off a directory. What is open in it goes on working. Returns whether it could. */

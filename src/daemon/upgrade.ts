@@ -27,7 +27,9 @@ export function upgradePool(mountpoint: string): void {
   const watch = watchProcess(supervisor);
   const state = failed(watch) ? watch : openStateOf(supervisor);
   if (failed(watch) || failed(state)) {
-    throw refuse(`its supervisor, process ${supervisor}, is gone or not yours. Run this as root, where it runs`);
+    throw refuse(
+      `its supervisor, process ${supervisor}, is gone or not yours. Run this as root, with sudo, where it runs`,
+    );
   }
   let lifecycle: Lifecycle;
   try {

@@ -162,6 +162,15 @@ describe("a doubtful mount", () => {
       assert.equal(findMounts(pool.root).length, 1);
     }));
 
+  it("points an ordinary user to sudo", () =>
+    withPool({ branches: 1 }, async (pool) => {
+      const mounts = [["remount", pool.root], ["lazy-umount-mountpoint", pool.root], ["ro", scratchDirectory()]]
+        .map(([option, mountpoint]) => ["-o", option, pool.branch(0), mountpoint]);
+      for (const args of [...mounts, ["upgrade"], ["balance", "-e"]]) {
+        await fails(args, 1, /sudo/, { user: { uid: 1500 } });
+      }
+    }));
+
   it("works for an ordinary user with two directories of their own", () =>
     withBranches({ branches: 2, user: { uid: 65534 } }, async (pool) => {
       const user = { uid: 65534 };
@@ -275,6 +284,9 @@ describe("a command without POOL", () => {
       await succeeds(["branch", "add", `${pool.branch(1)}=NC`]);
       assert.equal((await succeeds(["branch", "list"])).stdout, `${pool.branch(0)}=RW\n${pool.branch(1)}=NC\n`);
       assert.match((await succeeds(["fsck"])).stdout, /Checked 1 name/);
+      await succeeds(["branch", "add", `${pool.branch(1)}=RW`]);
+      await succeeds(["drain", pool.branch(0), "-e"]);
+      assert.deepEqual(pool.where("f"), [1]);
       const before = pool.pid;
       const { stdout } = await succeeds(["upgrade"]);
       assert.notEqual(pool.pid, before);
@@ -283,6 +295,7 @@ describe("a command without POOL", () => {
 
   it("never takes the pool, or a mistyped one, for a branch", () =>
     withPool({ branches: 2 }, async (pool) => {
+      await fails(["drain", pool.root, "-e"], 2, /BRANCH is missing/);
       await fails(["branch", "add", pool.root], 2, /BRANCH is missing/);
       await fails(["branch", "add", `${pool.root}l`, pool.branch(0)], 1, /not in a mergerfs pool/);
       await fails(["set", "poool", "minfreespace=1K"], 1, /not in a mergerfs pool/);

@@ -8,6 +8,7 @@ import { Territory } from "../../tools/territory.ts";
 import { branchesOf, commit } from "../change.ts";
 import { type Command, type Flag, UsageError } from "../command.ts";
 import { type Arguments, parseFlags } from "../flags.ts";
+import { withPoolBeforeBranch } from "../pool_operand.ts";
 import { requestOf, WORK_FLAGS } from "./arguments.ts";
 import { Connection } from "./connection.ts";
 import { perform, type Result } from "./perform.ts";
@@ -43,11 +44,11 @@ export function targetsOf(connection: Connection, parsed: Arguments, from: Branc
   throw new Error(`no other branch takes new files (${reasons || "there is none"}): add one, or make room`);
 }
 
-/** `mergerfs drain POOL BRANCH` */
+/** `mergerfs drain [POOL] BRANCH` */
 export const drain: Command = {
   name: "drain",
   summary: "Move everything off a branch, so that its disk can be pulled.",
-  usage: "[--to BRANCH] [-e] POOL BRANCH",
+  usage: "[--to BRANCH] [-e] [POOL] BRANCH",
   description: [
     "Checks that the other branches have room, makes the branch NC, and moves its files, symlinks and directories " +
     "while the pool stays in use. A file that another branch has too, byte for byte, is only removed. It is safe to " +
@@ -56,11 +57,12 @@ export const drain: Command = {
   flags: [TO, ...WORK_FLAGS],
   async run(args: string[]): Promise<number> {
     const parsed = parseFlags(drain.flags, args);
-    const request = requestOf(parsed, ["POOL", "BRANCH"]);
+    const operands = [...withPoolBeforeBranch(parsed.operands)];
+    const request = requestOf({ ...parsed, operands }, ["POOL", "BRANCH"]);
     const { connection, under } = Connection.toTree(request.path, request.execute);
     const { control } = connection;
     if (under !== "") throw new UsageError(`name the pool, ${quote(control.mountpoint)}; --include picks a part of it`);
-    const branch = connection.mountedBranch(parsed.operands[1]);
+    const branch = connection.mountedBranch(operands[1]);
     const targets = targetsOf(connection, parsed, branch);
 
     const checkRoom = ({ homeless }: Result<boolean>): void => {
