@@ -4,8 +4,8 @@ import { decodeName } from "../../ffi/bytes.ts";
 import { quote } from "../config/error.ts";
 import { isWithin } from "./locate.ts";
 import { currentMounts, type MountTable } from "./mounts.ts";
+import { POOL_TYPE } from "./stacked.ts";
 
-const POOL_TYPE = "fuse.mergerfs";
 const BRANCH_LIST_BYTES = 65536;
 /** Another pool that hangs must not keep this one from being mounted. */
 const ANSWER_MILLISECONDS = 2000;

@@ -1,4 +1,4 @@
-import { allocate, copyBytes, type CString, cString, hashBytes } from "../../ffi/bytes.ts";
+import { allocate, copyBytes, type CString, cString } from "../../ffi/bytes.ts";
 import {
   AT_FDCWD,
   O_DIRECTORY,
@@ -44,9 +44,6 @@ export class Branch {
   readonly path: string;
   readonly mode: BranchMode;
   readonly minFreeSpace: number;
-  /** The branch's part in inode numbers. */
-  readonly hashLow: number;
-  readonly hashHigh: number;
   readonly volumes: Volumes;
   readonly monitor: CallMonitor;
   readonly caller: Caller;
@@ -79,8 +76,6 @@ export class Branch {
     this.volumes = new Volumes(this.#root, this.#presence, followsSymlinks);
     this.#prefixLength = this.#root.length - 2;
     this.#fullPath.set(this.#root.subarray(0, Math.min(this.#prefixLength, PATH_MAX)));
-    this.hashLow = hashBytes(this.#root, 0, this.#prefixLength - 1, 1);
-    this.hashHigh = hashBytes(this.#root, 0, this.#prefixLength - 1, 2);
   }
 
   /** Says that the calls that follow are on this branch. A {@link BranchFile} does so by itself. */

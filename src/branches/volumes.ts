@@ -1,8 +1,12 @@
-/** Tells apart the filesystems and subvolumes in one branch, each of which numbers its inodes by itself. */
+/**
+ * Tells apart the filesystems and subvolumes in one branch, each of which numbers its inodes by itself. A disk whose
+ * files two branches reach is numbered as one of them does, since `cp` and `mv` destroy a file that they take for two.
+ */
 import { type CString, encodeName, hashBytes } from "../../ffi/bytes.ts";
 import { AT_FDCWD } from "../../ffi/constants.ts";
 import { failed } from "../../ffi/errno.ts";
 import { type Stat, statAt } from "../../ffi/stat.ts";
+import { isWithin } from "./locate.ts";
 import { currentMounts, type Mount, type MountTable } from "./mounts.ts";
 import type { Presence } from "./presence.ts";
 
@@ -15,12 +19,20 @@ export interface Volume {
   readonly high: number;
 }
 
-/** The one that the branch's root is on. */
-export const HOME: Volume = { low: 0, high: 0 };
+const NONE: Volume = { low: 0, high: 0 };
+
+function hashOf(name: Uint8Array): Volume {
+  return { low: hashBytes(name, 0, name.length, 1), high: hashBytes(name, 0, name.length, 2) };
+}
 
 /** One thread's knowledge of one branch. */
 export class Volumes {
+  /** The branch's own part in inode numbers. */
+  readonly #own: Volume;
+  /** Those of the pool's branches, in their order. */
+  #all: readonly Volumes[] = [this];
   #table: MountTable | undefined;
+  #home: Volume | undefined;
   /** A subvolume's device number may go to another when the disk is mounted again. */
   readonly #byDevice = new Map<number, { subvolume: number; volume: Volume }>();
   #nested: Mount[] | undefined;
@@ -29,7 +41,21 @@ export class Volumes {
     private readonly root: CString,
     private readonly presence: Presence,
     private readonly followsSymlinks: boolean,
-  ) {}
+  ) {
+    this.#own = hashOf(root.subarray(0, root.length - "/.\0".length));
+  }
+
+  /** Makes the branches of one pool known to each other. */
+  static join(branches: readonly { readonly volumes: Volumes }[]): void {
+    const all = branches.map(({ volumes }) => volumes);
+    for (const volumes of all) volumes.#all = all;
+  }
+
+  /** The volume that the branch's root is on, for a branch that has no other. */
+  get home(): Volume {
+    this.#keepUp();
+    return this.#home ??= (this.#ownerOf(this.presence.mount?.disk) ?? this).#own;
+  }
 
   /** The volume that a file is on. It makes no system call for one that it has met. */
   of(stat: Stat): Volume {
@@ -37,10 +63,8 @@ export class Volumes {
     const known = this.#byDevice.get(stat.dev);
     if (known?.subvolume === stat.subvolume) return known.volume;
     // Attributes that were made up from memory have no device.
-    if (stat.dev === 0) return HOME;
-    const name = encodeName(this.#nameOf(stat));
-    const [low, high] = [1, 2].map((seed) => hashBytes(name, 0, name.length, seed));
-    const volume = name.length === 0 ? HOME : { low, high };
+    if (stat.dev === 0) return this.home;
+    const volume = this.#workOut(stat);
     this.#byDevice.set(stat.dev, { subvolume: stat.subvolume, volume });
     return volume;
   }
@@ -60,11 +84,33 @@ export class Volumes {
   #keepUp(): void {
     if (this.#table === this.presence.table) return;
     this.#table = this.presence.table;
-    this.#nested = undefined;
+    this.#nested = this.#home = undefined;
     this.#byDevice.clear();
   }
 
-  /** Empty for {@link HOME}. It is made of what outlasts a reboot: the place of a mount, and a subvolume's id. */
+  #workOut(stat: Stat): Volume {
+    const owner = this.#ownerOf(currentMounts().byId(stat.mountId)?.disk);
+    const name = (owner ?? this).#nameOf(stat);
+    const [branch, place] = [owner ? owner.#own : NONE, name === "" ? NONE : hashOf(encodeName(name))];
+    return { low: branch.low ^ place.low, high: branch.high ^ place.high };
+  }
+
+  /** The branch that numbers a disk's files. None for a disk that only symlinks lead to. */
+  #ownerOf(disk: string | undefined): Volumes | undefined {
+    if (disk === undefined) return this;
+    const table = currentMounts();
+    const ways = this.#all.filter(({ presence }) => !presence.look(table)).flatMap((volumes) => {
+      const { real } = volumes.presence;
+      return [real, ...table.beneath(real).map(({ point }) => point)]
+        .map((path) => ({ volumes, isRoot: path === real, ...table.placeOf(path) }));
+    }).filter((way) => way.disk === disk);
+    // A symlink may lead from any directory of a disk to any other.
+    const isShared = this.followsSymlinks ||
+      ways.some((a) => ways.some((b) => a.volumes !== b.volumes && isWithin(a.path, b.path)));
+    return isShared ? (ways.find(({ isRoot }) => isRoot) ?? ways.at(0))?.volumes : this;
+  }
+
+  /** Empty for the root's. It is made of what outlasts a reboot: the place of a mount, and a subvolume's id. */
   #nameOf(stat: Stat): string {
     const table = currentMounts();
     const { real } = this.presence;
@@ -75,7 +121,8 @@ export class Volumes {
     if (mount.disk !== table.holding(real)?.disk) {
       const [place] = table.beneath(real).filter(({ disk }) => disk === mount.disk).map(({ point }) => point).sort();
       // With neither a mount nor a symlink to lead off the branch's disk, it is `real` that is mistaken.
-      if (place !== undefined || this.followsSymlinks) return (place ?? mount.point) + part;
+      if (place !== undefined) return place + part;
+      if (this.followsSymlinks) return table.mounts.find(({ disk }) => disk === mount.disk)!.point + part;
     }
     const root = part === "" ? stat : statAt(AT_FDCWD, this.root);
     return !failed(root) && root.dev === stat.dev ? "" : part;

@@ -11,12 +11,21 @@
  * leftovers.ts deals with what a crash leaves set aside.
  */
 import { type CString, cString, decodeName } from "../../ffi/bytes.ts";
-import { NAME_MAX, O_DIRECTORY, O_NOFOLLOW, O_PATH, O_RDONLY, RENAME_NOREPLACE } from "../../ffi/constants.ts";
+import {
+  NAME_MAX,
+  O_DIRECTORY,
+  O_NOFOLLOW,
+  O_NONBLOCK,
+  O_PATH,
+  O_RDONLY,
+  RENAME_NOREPLACE,
+} from "../../ffi/constants.ts";
 import { EACCES, EINVAL, ENOSYS, EOPNOTSUPP, Errno, failed, type Failure, type Status } from "../../ffi/errno.ts";
 import { revalidate } from "../../ffi/revalidate.ts";
 import type { Stat } from "../../ffi/stat.ts";
 import type { Branch, BranchFile } from "../branches/branch.ts";
 import type { PoolPath } from "../branches/path.ts";
+import { isStacked } from "../branches/stacked.ts";
 import { ASIDE_PREFIX } from "./reserved.ts";
 
 const TAG_DIGITS = 8;
@@ -26,8 +35,19 @@ const CANNOT_SYNC = [EINVAL, ENOSYS, EOPNOTSUPP, EACCES];
 /** What a name is now, even if it was changed by another way than through this directory. */
 export function statAfresh(directory: BranchFile, name: CString): Stat | Failure {
   const space = directory.statfs();
-  if (failed(space) || !space.isLocal) directory.call((fd) => revalidate(fd, name));
-  return directory.asDaemon.statAt(name);
+  if (!failed(space) && space.isLocal) return directory.asDaemon.statAt(name);
+  directory.call((fd) => revalidate(fd, name));
+  const stat = directory.asDaemon.statAt(name);
+  if (failed(stat) || !stat.isFile || !isStacked(stat)) return stat;
+  // A lookup is answered from what the next layer remembers. An open goes down through all of them.
+  const file = directory.asDaemon.openAt(name, O_RDONLY | O_NOFOLLOW | O_NONBLOCK);
+  if (!failed(file)) file.close();
+  return file === Errno.ENOENT || file === Errno.ESTALE ? Errno.ENOENT : stat;
+}
+
+/** Whether another file has taken the examined one's name. A stacked filesystem may renumber a file at any time. */
+export function isReplaced(now: Stat, examined: Stat): boolean {
+  return !isSameFile(now, examined) && !(isStacked(now) && isUnwritten(now, examined));
 }
 
 /** Whether both describe one file, and not merely two that had the same number in turn. */

@@ -36,16 +36,16 @@ export class InodeNumbers {
   }
 
   ofFile(branch: Branch, stat: Stat): void {
-    this.ofInode(branch, branch.volumes.of(stat), stat.inoLow, stat.inoHigh);
+    this.ofInode(branch.volumes.of(stat), stat.inoLow, stat.inoHigh);
   }
 
   /** From a branch's own number. It is one to one on each of its volumes, in the 64-bit forms. */
-  ofInode(branch: Branch, volume: Volume, low: number, high: number): void {
+  ofInode(volume: Volume, low: number, high: number): void {
     if (this.#raw) {
       this.low = low;
       this.high = high;
     } else {
-      this.#scramble(low ^ branch.hashLow ^ volume.low, high ^ branch.hashHigh ^ volume.high);
+      this.#scramble(low ^ volume.low, high ^ volume.high);
     }
   }
 

@@ -9,7 +9,6 @@ import { createMemoryFile } from "../../ffi/memory.ts";
 import type { Stat } from "../../ffi/stat.ts";
 import { type Branch, BranchFile } from "../branches/branch.ts";
 import type { PoolPath } from "../branches/path.ts";
-import { HOME } from "../branches/volumes.ts";
 import { isAbsence, isExhaustion } from "../errors/kinds.ts";
 import { first } from "../policies/table.ts";
 import { symlinkify } from "./appearance.ts";
@@ -156,7 +155,7 @@ function mergeRecords(
   const firstIsShown = pool.policy("getattr").pick === first;
   const linksVary = pool.settings.followSymlinks !== "never";
   const filesVary = pool.settings.symlinkify;
-  const volume = stat ? branch.volumes.of(stat) : HOME;
+  const volume = stat ? branch.volumes.of(stat) : branch.volumes.home;
   const allVary = stat !== null && branch.volumes.varyWithin(stat);
   // The entry of a mount point or a subvolume has a number that is not the directory's.
   const directoriesVary = !numbers.usesPath(true) && branch.volumes.areSeveral;
@@ -176,7 +175,7 @@ function mergeRecords(
       continue;
     }
     if (byPath) numbers.ofName(source, start, end);
-    else numbers.ofInode(branch, volume, words[record >> 2], words[(record >> 2) + 1]);
+    else numbers.ofInode(volume, words[record >> 2], words[(record >> 2) + 1]);
     into.describe(at, numbers.low, numbers.high, branch.id, type);
     if (type === DT_UNKNOWN || (linksVary && type === DT_LNK) || (filesVary && type === DT_REG)) unsettled.push(at);
     else if (!byPath && (allVary || (directoriesVary && type === DT_DIR))) unsettled.push(at);
