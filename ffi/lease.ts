@@ -1,4 +1,4 @@
-/** Read leases, by which a filesystem says whether anybody has a file open for writing, or has tried to since. */
+/** Leases, by which a filesystem says whether anybody has a file open for writing, or has tried to since. */
 import type { Fd } from "./descriptor.ts";
 import { Errno, failed } from "./errno.ts";
 import { fcntl } from "./files.ts";
@@ -8,6 +8,7 @@ import { spaceOf } from "./stat.ts";
 const F_SETLEASE = 1024;
 const F_GETLEASE = 1025;
 const F_RDLCK = 0;
+const F_WRLCK = 1;
 const F_UNLCK = 2;
 const SIGIO = 29;
 /** NFS, CIFS and SMB2, by `f_type`. They refuse a lease that their server has not granted, writer or no writer. */
@@ -23,9 +24,7 @@ export type Lease = "held" | "refused" | "unknown";
  * the file for writing waits until `fd` is closed, so close it soon.
  */
 export function takeLease(fd: Fd): Lease {
-  // The kernel tells the holder of a broken lease with a signal that would end the process.
-  if (!ignoresBreaks) ignoreSignal(SIGIO);
-  ignoresBreaks = true;
+  ignoreBreaks();
   const status = fcntl(fd, F_SETLEASE, F_RDLCK);
   if (status !== Errno.EAGAIN) return failed(status) ? "unknown" : "held";
   const space = spaceOf(fd);
@@ -42,4 +41,22 @@ export function hasWriter(fd: Fd): boolean {
   const lease = takeLease(fd);
   if (lease === "held") fcntl(fd, F_SETLEASE, F_UNLCK);
   return lease === "refused";
+}
+
+/** Runs `body` while nobody else has an open file open, or can open it. Returns whether that could be had. */
+export function whileSoleOpener(fd: Fd, body: () => void): boolean {
+  ignoreBreaks();
+  if (failed(fcntl(fd, F_SETLEASE, F_WRLCK))) return false;
+  try {
+    body();
+  } finally {
+    fcntl(fd, F_SETLEASE, F_UNLCK);
+  }
+  return true;
+}
+
+/** The kernel tells the holder of a broken lease with a signal that would end the process. */
+function ignoreBreaks(): void {
+  if (!ignoresBreaks) ignoreSignal(SIGIO);
+  ignoresBreaks = true;
 }

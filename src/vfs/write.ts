@@ -1,6 +1,6 @@
 /** Writing to an open file. */
-import type { Bytes } from "../../ffi/bytes.ts";
-import { O_APPEND, O_DIRECT, O_RDONLY, SEEK_END } from "../../ffi/constants.ts";
+import { allocate, type Bytes, hasPrefix } from "../../ffi/bytes.ts";
+import { O_APPEND, O_RDONLY, SEEK_END } from "../../ffi/constants.ts";
 import { Errno, failed, type Failure, type Status } from "../../ffi/errno.ts";
 import type { BranchFile } from "../branches/branch.ts";
 import { isOutOfSpace } from "../errors/kinds.ts";
@@ -33,6 +33,8 @@ export interface Write {
 const IN_PLACE = -1;
 /** Only a mapping that keeps storing to the very bytes of a write uses them all, and then either may win. */
 const MOST_REWRITES = 16;
+/** How far past the start of an append a replay looks for it, among what others have appended. */
+const MOST_SEARCHED = 16 * 1024 * 1024;
 /** So that one request never holds a worker for long. Callers of copy_file_range(2) go round again. */
 const MOST_COPIED = 256 * 1024 * 1024;
 
@@ -43,8 +45,7 @@ const MOST_COPIED = 256 * 1024 * 1024;
 export function write(fs: Filesystem, asked: Write): number | Failure {
   const { node, handle, flags } = asked;
   if (fs.pool.settings.nullrw) return asked.size;
-  // O_DIRECT needs aligned offsets, so those writes go where the kernel says.
-  const appends = (flags & (O_APPEND | O_DIRECT)) === O_APPEND && !asked.fromPages;
+  const appends = (flags & O_APPEND) !== 0 && !asked.fromPages;
   // In the backlog, a piece would be out of sight of those that follow it.
   if (appends) fs.request.refuseToDefer();
   const file = claimWrite(fs, handle);
@@ -81,7 +82,7 @@ export function hasMoved(fs: Filesystem, handle: HandleId, failure: Failure, byt
   return isOutOfSpace(failure) && moves < fs.pool.branches.length && moveForRoom(fs, handle, bytes);
 }
 
-/** Notes where it starts. In a replay, the file's size then tells how much of it has arrived. */
+/** Notes where it starts, so that a replay can tell how much of it has arrived. */
 function append(fs: Filesystem, asked: Write, claimed: BranchFile): number | Failure {
   const { request, worker: { appends } } = fs;
   const start = request.seen;
@@ -89,7 +90,7 @@ function append(fs: Filesystem, asked: Write, claimed: BranchFile): number | Fai
   let file = claimed;
   let end = endOf(file);
   if (failed(end)) return end;
-  if (start !== null) return put(fs, asked, file, Math.min(asked.size, Math.max(0, end - start)), true);
+  if (start !== null) return put(fs, asked, file, appendedAlready(fs, asked, file, start, end), true);
 
   const offset = Number(asked.offset);
   if (end !== offset || appends.followsAnotherWrite()) {
@@ -103,6 +104,22 @@ function append(fs: Filesystem, asked: Write, claimed: BranchFile): number | Fai
   const inPlace = offset > end && fs.pool.settings.cacheWriteback;
   request.noteSeen(inPlace ? IN_PLACE : end);
   return put(fs, asked, file, 0, !inPlace);
+}
+
+/** How much of an append a dead server made. Programs on the branch may have appended too, before it or after. */
+function appendedAlready({ pool }: Filesystem, asked: Write, file: BranchFile, start: number, end: number): number {
+  const grown = Math.max(0, end - start);
+  const reader = grown === 0 ? null : pool.opened.own(file.reopen(O_RDONLY));
+  const tail = allocate(Math.min(grown, asked.size + MOST_SEARCHED));
+  // Where the file cannot be read, its growth is all that there is to go by.
+  if (!reader || failed(reader) || reader.readAt(tail, tail.length, BigInt(start)) !== tail.length) {
+    return Math.min(asked.size, grown);
+  }
+  const data = asked.data.subarray(0, Math.min(asked.size, grown));
+  for (let at = tail.indexOf(data[0]); at >= 0 && at + data.length <= tail.length; at = tail.indexOf(data[0], at + 1)) {
+    if (hasPrefix(tail, at, data)) return data.length;
+  }
+  return 0;
 }
 
 function endOf(file: BranchFile): number | Failure {
