@@ -16,6 +16,9 @@ jobs:
     timeout-minutes: 20
     steps:
       - uses: actions/checkout@v4
+        with:
+          # The tests build the earlier releases.
+          fetch-depth: 0
       - run: scripts/task check
       - run: scripts/task test
         if: ${{ !cancelled() }}

@@ -6,6 +6,9 @@ import type { Published } from "../published.ts";
 import { HEADER, SETTINGS, SETTINGS_BYTES } from "./layout.ts";
 import type { Tables } from "./tables.ts";
 
+/** The defaults of the settings that a pool may lack, if an earlier release mounted it. */
+const NOT_IN_EVERY_RELEASE: Partial<Settings> = { branchAbsent: "skip" };
+
 function placeOf(version: number): number {
   return SETTINGS + (version & 1) * SETTINGS_BYTES / 4;
 }
@@ -17,7 +20,8 @@ export function readPublished(tables: Tables): Published {
     const at = placeOf(version);
     const bytes = tables.bytes.slice(at * 4 + 4, at * 4 + 4 + tables.words[at]);
     if (version === Atomics.load(tables.words, HEADER.settingsVersion)) {
-      return { ...JSON.parse(new TextDecoder().decode(bytes)), version };
+      const { settings, knownPaths } = JSON.parse(new TextDecoder().decode(bytes));
+      return { settings: { ...NOT_IN_EVERY_RELEASE, ...settings }, knownPaths, version };
     }
   }
 }
