@@ -86,8 +86,8 @@ describe("between the copy and the switch", () => {
       assert.deepEqual(trees([a, b]), [{}, { f: "data" }]);
     }));
 
-  it("such a run's copy is taken back if the file has been written since, and kept if the copy has", async () => {
-    for (const [written, expected] of [[0, [{ f: "data+" }, {}]], [1, [{ f: "data" }, { f: "data+" }]]] as const) {
+  it("if either of such a run's two files has been written since, the other goes, so that it hides nothing", async () => {
+    for (const [written, expected] of [[0, [{ f: "data+" }, {}]], [1, [{}, { f: "data+" }]]] as const) {
       await withBranches({ branches: [{ files: { f: "data" } }, {}] }, async ({ branches }) => {
         await assert.rejects(execute(branches, drainFirst, () => assert.fail("the daemon is gone")), /gone/);
         await sh("mv .mergerfs.moves/*/0 f", { cwd: branches[1] });
