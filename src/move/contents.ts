@@ -6,11 +6,12 @@ import {
   FS_NOATIME_FL,
   FS_NOCOW_FL,
   FS_NODUMP_FL,
+  FS_SYNC_FL,
   SEEK_DATA,
   SEEK_HOLE,
 } from "../../ffi/constants.ts";
 import { Errno, failed, type Failure, type Status } from "../../ffi/errno.ts";
-import { type Stat, STATX_ATTR_NODUMP } from "../../ffi/stat.ts";
+import type { Stat } from "../../ffi/stat.ts";
 import type { BranchFile } from "../branches/branch.ts";
 import { isOutOfSpace } from "../errors/kinds.ts";
 
@@ -19,8 +20,10 @@ const CHUNK = 8 * 1024 * 1024;
 const WORTH_RESERVING = 1024 * 1024;
 /** A file up to this size is quicker read and written than searched for holes and spliced. */
 const SMALL = 64 * 1024;
-const KEPT_FLAGS = FS_NODUMP_FL | FS_NOATIME_FL | FS_NOCOW_FL;
+const KEPT_FLAGS = FS_NODUMP_FL | FS_NOATIME_FL | FS_NOCOW_FL | FS_SYNC_FL;
 
+const flagBytes = allocate(8);
+const flagWord = new Int32Array(flagBytes.buffer);
 let buffer: Bytes | undefined;
 
 /** Told of each piece that has been copied. Returning false stops the copy with EINTR. */
@@ -33,8 +36,16 @@ export function bytesNeeded(stat: Stat): number {
 
 /** Copies into an empty file. Fails with EAGAIN if the source turns out shorter than `stat` says. */
 export function copyContents(from: BranchFile, stat: Stat, to: BranchFile, watcher?: Watcher): Status {
+  const flags = failed(from.ioctl(FS_IOC_GETFLAGS, flagBytes)) ? 0 : flagWord[0] & KEPT_FLAGS;
+  // btrfs takes NOCOW only for an empty file, and SYNC would slow every write of the copy.
+  addFlags(to, flags & FS_NOCOW_FL);
+  const status = copyData(from, stat, to, watcher);
+  for (const flag of [FS_NODUMP_FL, FS_NOATIME_FL, FS_SYNC_FL]) addFlags(to, flags & flag);
+  return status;
+}
+
+function copyData(from: BranchFile, stat: Stat, to: BranchFile, watcher?: Watcher): Status {
   const size = stat.size;
-  if (size >= WORTH_RESERVING || stat.attributes & STATX_ATTR_NODUMP) copyFlags(from, to);
   // Space that a program reserved with fallocate reads as a hole, and would be lost to it.
   if (size >= WORTH_RESERVING && stat.blocks * 512 >= size) {
     const reserved = to.fallocate(0, 0n, BigInt(size));
@@ -77,11 +88,8 @@ function copyThroughMemory(from: BranchFile, to: BranchFile, at: number, length:
 }
 
 /** The `chattr` flags that say how a file is stored. Not every filesystem has them, so this may do nothing. */
-function copyFlags(from: BranchFile, to: BranchFile): void {
-  const argument = allocate(8);
-  const flags = new Int32Array(argument.buffer);
-  const wanted = failed(from.ioctl(FS_IOC_GETFLAGS, argument)) ? 0 : flags[0] & KEPT_FLAGS;
-  if (wanted === 0 || failed(to.ioctl(FS_IOC_GETFLAGS, argument))) return;
-  flags[0] |= wanted;
-  to.changeByIoctl(FS_IOC_SETFLAGS, argument);
+function addFlags(file: BranchFile, flags: number): void {
+  if (flags === 0 || failed(file.ioctl(FS_IOC_GETFLAGS, flagBytes))) return;
+  flagWord[0] |= flags;
+  file.changeByIoctl(FS_IOC_SETFLAGS, flagBytes);
 }
