@@ -7,7 +7,7 @@ export type BranchId = Branded<"branch">;
 /** A branch keeps its id until unmount, even if it leaves the list: its open files still refer to it. */
 export const MAX_BRANCH_IDS = 4096;
 
-/** The STALLED and ABSENT bits, and above them the mount key. */
+/** The STALLED, ABSENT, ARRIVED and WELCOMING bits, and above them the mount key. */
 const STATE = 0;
 /** The SLOW bit, and above it the count of errors. */
 const TROUBLE = 1;
@@ -17,6 +17,8 @@ const WORDS_EACH = 4;
 
 const STALLED = 1;
 const ABSENT = 2;
+const ARRIVED = 4;
+const WELCOMING = 8;
 const MOUNT_KEY_SHIFT = 4;
 const SLOW = 1;
 const ERRORS_SHIFT = 1;
@@ -67,7 +69,23 @@ export class Health {
 
   /** Returns whether this is news. */
   setAbsent(value: boolean): boolean {
+    if (this.absent && !value) this.#setBit(STATE, ARRIVED, true);
     return this.#setBit(STATE, ABSENT, value);
+  }
+
+  /** A disk has been mounted under the branch, and the moves that may have waited for it are not yet settled. */
+  get hasArrived(): boolean {
+    return (this.#words[this.#base + STATE] & (ARRIVED | WELCOMING)) !== 0;
+  }
+
+  /** {@link hasArrived} lasts until {@link endWelcome}, and beyond it if a disk arrives in between. */
+  beginWelcome(): void {
+    this.#setBit(STATE, WELCOMING, true);
+    this.#setBit(STATE, ARRIVED, false);
+  }
+
+  endWelcome(): void {
+    this.#setBit(STATE, WELCOMING, false);
   }
 
   /** Stands for the mount point that the branch was last seen under, or is 0. */
@@ -78,7 +96,8 @@ export class Health {
   set mountKey(key: number) {
     for (const at = this.#base + STATE;;) {
       const old = this.#words[at];
-      const changed = (old & (STALLED | ABSENT)) | (key << MOUNT_KEY_SHIFT);
+      const arrived = old >> MOUNT_KEY_SHIFT === key ? 0 : ARRIVED;
+      const changed = (old & (STALLED | ABSENT | ARRIVED | WELCOMING)) | arrived | (key << MOUNT_KEY_SHIFT);
       if (Atomics.compareExchange(this.#words, at, old, changed) === old) return;
     }
   }

@@ -5,7 +5,7 @@ import type { Settings } from "../config/settings.ts";
 import { VERSION } from "../config/version.ts";
 import type { Agreement } from "../fuse/init.ts";
 import type { Users } from "../move/participants.ts";
-import { Staging } from "../move/staging.ts";
+import { settleAbandoned } from "../move/recovery.ts";
 import { switchFiles } from "../move/switch.ts";
 import { admit } from "../policies/placement.ts";
 import { type Log, Pool, standAlone } from "../union/pool.ts";
@@ -32,27 +32,9 @@ export function announce(settings: Settings, { lacking, passthrough }: Agreement
 export function surveyBranches(settings: Settings, log: Log, warn: Warn): void {
   const pool = new Pool(settings, standAlone(log));
   if (settings.kernelOptions.includes("ro")) return;
-  for (const branch of pool.branches) {
-    if (branch.mode === "RO") continue;
-    for (const staging of Staging.abandoned(branch)) tidy(pool, staging, warn);
-  }
+  settleAbandoned(pool, (staging, journal) => switchFiles(pool, staging, journal, NOBODY, true), warn);
   const verdicts = pool.branches.map((branch) => admit(branch, pool.spaces));
   if (verdicts.includes("under minfreespace") && verdicts.every((verdict) => typeof verdict === "string")) {
     warn("no branch has minfreespace free, so every new file will get ENOSPC: lower it with -o minfreespace=SIZE");
-  }
-}
-
-function tidy(pool: Pool, staging: Staging, warn: Warn): void {
-  try {
-    const journal = staging.journal();
-    if (journal) switchFiles(pool, staging, journal, NOBODY, true);
-    if (staging.discard()) pool.log.info(`cleaned up after a move to ${staging.branch.path} that was cut short`);
-    else warn(staging.whyKept(journal));
-  } catch (error) {
-    if (!(error instanceof RangeError)) throw error;
-    staging.close();
-    warn(`a move to ${staging.branch.path} was cut short, and is left as it is: ${error.message}`);
-  } finally {
-    pool.opened.closeFrom(0);
   }
 }

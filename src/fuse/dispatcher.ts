@@ -5,6 +5,7 @@ import { fuse_lowlevel_ops, FuseSession, type Operation as OperationName } from 
 import { ioPriorityOf, setIoPriority } from "../../ffi/scheduling.ts";
 import { forKernel } from "../errors/for_kernel.ts";
 import { resumeJob } from "../move/live/job.ts";
+import { hasArrival, settleOnArrival } from "../move/live/on_arrival.ts";
 import { CONTROL_NODE } from "../state/ids.ts";
 import { Deferred, Revoked } from "../state/interruptions.ts";
 import type { Filesystem } from "../vfs/filesystem.ts";
@@ -140,6 +141,7 @@ export class Dispatcher {
         this.#adoptIoPriority(pool.settings.proxyIoprio ? pid : 0);
       }
       if (deaths > 0) resumeJob(fs);
+      else if (reaches === "path" && hasArrival(pool)) settleOnArrival(fs);
       if (deaths < MOST_DEATHS) return deaths > 0 && replay(fs) ? 0 : serve(fs, request, this.#reply);
       const died = `the server died ${deaths} times while it had this request`;
       pool.log.warn(`${describeRequest(request, Errno.EIO)}: ${died}`);

@@ -3,7 +3,7 @@ import { Errno, failed } from "../../ffi/errno.ts";
 import type { Branch } from "../branches/branch.ts";
 import { parentOf } from "../branches/path.ts";
 import { OUTCOMES_FILE, type SwitchRequest } from "../state/report.ts";
-import type { Outcome, Step } from "./journal.ts";
+import type { Journal, Outcome, Step } from "./journal.ts";
 import { Staging } from "./staging.ts";
 
 /** Asks the daemon to switch a sealed job. Rejects when the daemon cannot be asked. */
@@ -101,18 +101,18 @@ export class Jobs {
   }
 }
 
-/** Finishes and removes the job of a run that was killed. Returns false if it has to be kept for later. */
-export async function finishAbandoned(staging: Staging, switcher: Switcher): Promise<boolean> {
-  let sealed: boolean;
+/** Finishes and removes the job of a run that was killed. Returns why it has to be kept for later, or null. */
+export async function finishAbandoned(staging: Staging, switcher: Switcher): Promise<string | null> {
+  let journal: Journal | null;
   try {
-    sealed = staging.journal() !== null;
+    journal = staging.journal();
   } catch (error) {
     staging.close();
     const reason = (error as Error).message;
     throw new Error(`cannot finish the move ${staging.job} on ${staging.branch.path}: ${reason}; use that release`);
   }
-  if (sealed) await carryOut(staging, switcher);
-  return staging.discard();
+  if (journal) await carryOut(staging, switcher);
+  return staging.discard() ? null : staging.whyKept(journal);
 }
 
 /** If this fails, the job may be half switched, and stays on the branch for the next run to finish. */

@@ -13,6 +13,8 @@ export interface Fingerprint {
   readonly contents: string;
   /** ctime and link count, which also change with the file's attributes and names. */
   readonly state: string;
+  /** Tells the file from a later one with its inode number. 0 or missing if that is not known. */
+  readonly birth?: number;
 }
 
 function inodeOf(stat: Stat): string {
@@ -28,11 +30,16 @@ function stateOf(stat: Stat): string {
 }
 
 export function fingerprint(stat: Stat): Fingerprint {
-  return { contents: contentsOf(stat), state: stateOf(stat) };
+  return { contents: contentsOf(stat), state: stateOf(stat), birth: stat.birth };
 }
 
 export function hasSameInode(stat: Stat, print: Fingerprint): boolean {
   return print.contents.startsWith(inodeOf(stat));
+}
+
+/** Whether this is known to be the same file, whatever has been written to it. */
+export function isSurelySame(stat: Stat, print: Fingerprint): boolean {
+  return hasSameInode(stat, print) && stat.birth !== 0 && stat.birth === print.birth;
 }
 
 export function hasSameContents(stat: Stat, print: Fingerprint): boolean {

@@ -7,7 +7,16 @@ import type { Branch, BranchFile } from "../branches/branch.ts";
 import { isAbsence } from "../errors/kinds.ts";
 import { renameIfFree } from "../union/destroy.ts";
 import { type Name, nameOf } from "./directories.ts";
-import { hasSameContents, hasSameInode, isNoNewer, isUnchanged, type Outcome, type Transfer } from "./journal.ts";
+import {
+  hasSameContents,
+  hasSameInode,
+  isNoNewer,
+  isSurelySame,
+  isUnchanged,
+  type Outcome,
+  type Transfer,
+} from "./journal.ts";
+import { yieldNames } from "./overtaken.ts";
 import type { Ready, Switch } from "./participants.ts";
 import { isBeingWritten, putBack, retire } from "./retire.ts";
 import { objectToSuccessor, passesAnother } from "./shown.ts";
@@ -16,13 +25,15 @@ export function placeCopy(job: Switch, step: Transfer, from: Branch): Ready | Ou
   const { directories, staging, users } = job;
   const to = staging.branch;
   const moves = step.kind === "move";
-  const names = step.names.map(nameOf);
+  let names = step.names.map(nameOf);
   let sources = names.map((name) => directories.stat(from, name));
   let targets = names.map((name) => directories.stat(to, name));
   const isResumed = job.isResumed || targets[0] !== Errno.ENOENT;
   if (isResumed || sources.includes(Errno.ENOENT)) {
     putBack(directories, from, names);
     putBack(directories, to, names);
+    if (moves) names = yieldNames(job, step, from, names);
+    if (names.length === 0) return "changed";
     sources = names.map((name) => directories.stat(from, name));
     targets = names.map((name) => directories.stat(to, name));
   }
@@ -36,7 +47,8 @@ export function placeCopy(job: Switch, step: Transfer, from: Branch): Ready | Ou
   /** A move that was cut short and cannot go on takes its copy back, if that is untouched and the source is whole. */
   const refuse = (outcome: Outcome): Outcome => {
     if (!begun || !moves) return outcome;
-    const isWhole = sources.every((stat) => !failed(stat) && hasSameInode(stat, step.source));
+    const isWhole = sources.every((stat) => !failed(stat) && hasSameInode(stat, step.source)) ||
+      (!source && relinkSource(job, step, from, names, sources));
     const isSettled = isWhole
       ? users.objection(first, false) === null && withdraw(job, from, names, step.staged, first)
       : !source && sources.every((stat) => !failed(stat) || isAbsence(stat));
@@ -79,6 +91,16 @@ export function withdraw(job: Switch, from: Branch, names: readonly Name[], stag
   const isGone = own.length === 0 || retire(directories, retirement) === "done";
   if (!isGone) staging.markWithdrawn(staged, false);
   return isGone;
+}
+
+/** Gives a source that was written since the cut the hard links that it had lost. Returns whether it has them all. */
+function relinkSource(job: Switch, step: Transfer, from: Branch, names: Name[], sources: (Stat | Failure)[]): boolean {
+  const isOwn = sources.map((stat) => !failed(stat) && isSurelySame(stat, step.source));
+  const lost = names.filter((_, i) => sources[i] === Errno.ENOENT);
+  if (!isOwn.includes(true) || sources.some((stat, i) => !isOwn[i] && stat !== Errno.ENOENT)) return false;
+  const status = addLinks(job, from, names[isOwn.indexOf(true)], lost) || job.directories.sync();
+  if (failed(status)) job.staging.keep();
+  return status === 0;
 }
 
 /** Why a transfer must not begin, or null. */
@@ -125,7 +147,7 @@ function findStale(
   const old = all.filter((_, i) => isOld(sources[i]));
   if (!failed(first) && hasSameInode(first, step.copy)) {
     const missing = old.filter((name) => directories.stat(staging.branch, name) === Errno.ENOENT);
-    if (failed(addLinks(job, all[0], missing))) staging.keep();
+    if (failed(addLinks(job, staging.branch, all[0], missing))) staging.keep();
   }
   const hasSuccessor = (name: Name): boolean =>
     pool.branches.some((branch) => {
@@ -146,7 +168,8 @@ function publish(job: Switch, step: Transfer, from: Branch, names: Name[], begun
   const [first, ...others] = names;
   const named = begun
     ? directories.willSync(staging.branch, first.directory)
-    : addName(job, first, (home) => renameIfFree(staging.directory, cString(step.staged), home, first.last));
+    : addName(job, staging.branch, first, (home) =>
+      renameIfFree(staging.directory, cString(step.staged), home, first.last));
   const copy = named || directories.stat(staging.branch, first);
   if (failed(copy)) {
     if (named === 0) staging.keep();
@@ -157,23 +180,27 @@ function publish(job: Switch, step: Transfer, from: Branch, names: Name[], begun
     if (!failed(present)) directories.willSync(staging.branch, name.directory);
     return failed(present) || !present.sameInode(copy);
   });
-  const status = addLinks(job, first, missing);
+  const status = addLinks(job, staging.branch, first, missing);
   if (failed(status) && !begun && !withdraw(job, from, names, step.staged, copy)) staging.keep();
   return status || copy;
 }
 
-function addLinks(job: Switch, first: Name, names: readonly Name[]): Status {
+function addLinks(job: Switch, branch: Branch, first: Name, names: readonly Name[]): Status {
   if (names.length === 0) return 0;
-  const home = job.directories.open(job.staging.branch, first.directory);
+  const home = job.directories.open(branch, first.directory);
   const file = failed(home) ? home : home.openAt(first.last, O_PATH | O_NOFOLLOW);
   if (failed(file)) return file;
   let status: Status = 0;
-  for (const name of names) status ||= addName(job, name, (parent) => parent.linkAt(name.last, file));
+  for (const name of names) status ||= addName(job, branch, name, (parent) => parent.linkAt(name.last, file));
   file.close();
   return status;
 }
 
-function addName({ directories, staging }: Switch, { directory }: Name, call: (parent: BranchFile) => Status): Status {
-  const to = staging.branch;
+function addName(
+  { directories }: Switch,
+  to: Branch,
+  { directory }: Name,
+  call: (parent: BranchFile) => Status,
+): Status {
   return statusOf(directories.ensure(to, directory)) || directories.change(to, directory, call);
 }

@@ -38,7 +38,7 @@ export type Finding =
     exposes?: boolean;
     outcome?: Status;
   }
-  | { kind: "leftover"; branch: Branch; name: string; outcome?: Status; settled?: Settled }
+  | { kind: "leftover"; branch: Branch; name: string; outcome?: Status; settled?: Settled; whyKept?: string }
   | { kind: "unreadable"; branch: Branch; name: string; failure: Failure };
 
 export interface Check {
@@ -66,10 +66,14 @@ export async function fsck(pool: Pool, check: Check): Promise<void> {
   const territory = new Territory(pool);
   for (const branch of pool.branches.filter((branch) => !territory.ofBranch(branch))) {
     for (const staging of Staging.abandoned(branch)) {
-      const mends = execute && branch.isWritable();
-      if (mends) await finishAbandoned(staging, check.switcher);
-      else staging.close();
-      found({ kind: "leftover", branch, name: `/${STAGING_DIRECTORY}/${staging.job}`, outcome: mends ? 0 : undefined });
+      const finding = { kind: "leftover", branch, name: `/${STAGING_DIRECTORY}/${staging.job}` } as const;
+      if (execute && branch.isWritable()) {
+        const whyKept = await finishAbandoned(staging, check.switcher);
+        found(whyKept === null ? { ...finding, outcome: 0 } : { ...finding, whyKept });
+      } else {
+        staging.close();
+        found(finding);
+      }
     }
   }
   const trouble = (branch: Branch, name: string, failure: Failure): void =>

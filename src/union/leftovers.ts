@@ -67,7 +67,7 @@ function settle(pool: Pool, branch: Branch, leftover: PoolPath): Settled | Failu
   if (isSpare(pool, copy, shown, PoolPath.of(path))) {
     return aside.discard() || { outcome: "removed", path };
   }
-  const recovered = withSuffix(name, `.recovered-${(parsed.tag >>> 0).toString(16)}`);
+  const recovered = recoveredName(name, parsed.tag);
   return aside.putBack(cString(recovered)) || { outcome: "recovered", path: parent + recovered };
 }
 
@@ -79,7 +79,9 @@ function isSpare(pool: Pool, leftover: Copy, shown: Copy, path: PoolPath): boole
   return makeDurable(home) === 0 && isStillThere(shown.branch, path, shown.stat);
 }
 
-function withSuffix(name: string, suffix: string): string {
+/** The name for a file that must be kept, and must not hide the one that has its own name now. */
+export function recoveredName(name: string, tag: number): string {
+  const suffix = `.recovered-${(tag >>> 0).toString(16)}`;
   const letters = [...name];
   while (encodeName(letters.join("") + suffix).length > NAME_MAX) letters.pop();
   return letters.join("") + suffix;

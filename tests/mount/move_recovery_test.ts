@@ -85,7 +85,8 @@ describe("a move that was cut short, while its target's disk is away", () => {
 
   it("shows a file that has replaced one name, and the old file under the other", () =>
     afterReturn([], "printf new > c; mv c a", (pool) => {
-      assert.deepEqual(readTree(pool.root), { a: "new", b: "old" });
+      const { a, b } = readTree(pool.root);
+      assert.deepEqual([a, b], ["new", "old"]);
     }));
 
   it("shows new files of the same names, and keeps the old one, which nobody could see, beside them", () =>

@@ -28,7 +28,8 @@ function describe(finding: Finding): string[] {
     ? ""
     : `: ${outcome === 0 ? paint("green", "repaired") : paint("red", `cannot repair: ${failureText(outcome)}`)}`;
   if (finding.kind === "leftover") {
-    const { branch, name, settled } = finding;
+    const { branch, name, settled, whyKept } = finding;
+    if (whyKept) return [printable(whyKept)];
     const what = isAside(name) ? "set aside by an interrupted operation" : "left by a move";
     const kept = settled && settled.outcome !== "removed"
       ? [`  It is ${settled.outcome} as ${printable(settled.path)}.`]

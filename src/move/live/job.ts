@@ -45,7 +45,7 @@ export function withJob<T>(fs: Mover, branch: Branch, work: (staging: Staging) =
 /** Before a request is served again: finishes the switch that the dead server had begun, or drops its copy. */
 export function resumeJob(fs: Mover): void {
   const { job } = fs.request;
-  if (!job) return;
+  if (!job) return fs.claims.thaw();
   const staging = Staging.visit(fs.pool.branchById(job.branch), job.name);
   if (!failed(staging)) {
     const journal = staging.journal();
