@@ -55,7 +55,7 @@ export const fuse_buf = { size: 0, mem: 16 } as const;
 
 export type Operation = keyof typeof fuse_lowlevel_ops;
 
-const OPS_SIZE = fuse_lowlevel_ops.lseek + 8;
+const OPS_SIZE = Math.max(...Object.values(fuse_lowlevel_ops)) + 8;
 /** Room for `struct fuse_buf` in every version; it grew in 3.17. */
 const FUSE_BUF_ROOM = 128;
 const SONAMES = ["libfuse3.so.3", "libfuse3.so.4"];

@@ -31,8 +31,6 @@ export class Dispatcher {
   readonly #request: Request;
   readonly #reply: Reply;
   #ioPriority = 0;
-  /** libfuse clears bits of a SETATTR in place, FATTR_FH among them. These are the ones that the kernel sent. */
-  #validAttributes = 0;
 
   constructor(
     private readonly fs: Filesystem,
@@ -72,7 +70,7 @@ export class Dispatcher {
         current.markTmpfile();
         request.opcode = OPCODES.FUSE_CREATE;
       }
-      if (request.opcode === OPCODES.FUSE_SETATTR) this.#validAttributes = request.int(fuse_setattr_in.valid);
+      this.#keepSetattrFlags();
       this.#session.dispatch(current.length);
     }
     current.clear();
@@ -84,8 +82,7 @@ export class Dispatcher {
 
   #answer(operation: Operation, answers: boolean): void {
     const { fs } = this;
-    const request = this.#request;
-    if (request.opcode === OPCODES.FUSE_SETATTR) request.setInt(fuse_setattr_in.valid, this.#validAttributes);
+    this.#keepSetattrFlags();
     const result = this.#resultOf(fs.request.isTmpfile ? OPERATIONS.tmpfile : operation);
     if (!answers || fs.request.isRevoked) this.#session.replyNothing();
     else {
@@ -97,6 +94,13 @@ export class Dispatcher {
     }
     // The caller takes longer to wake than this does.
     fs.pool.opened.closeFrom(0);
+  }
+
+  /** libfuse clears bits of a SETATTR in place, FATTR_FH among them. Before it this saves them, and after it restores. */
+  #keepSetattrFlags(): void {
+    const request = this.#request;
+    if (request.opcode !== OPCODES.FUSE_SETATTR) return;
+    request.setInt(fuse_setattr_in.valid, this.fs.request.keepFlags(request.int(fuse_setattr_in.valid)));
   }
 
   #answerAgain(result: number, refusal: Failure): void {

@@ -59,6 +59,12 @@ export class CurrentRequest implements Progress {
     this.#slot.set(SLOT.isTmpfile, 1);
   }
 
+  /** Adds to the flags that it is known to have arrived with, and gives them all. */
+  keepFlags(flags: number): number {
+    this.#slot.set(SLOT.sentFlags, this.#slot.get(SLOT.sentFlags) | flags);
+    return this.#slot.get(SLOT.sentFlags);
+  }
+
   countAttempt(): void {
     this.#slot.set(SLOT.attempts, this.#slot.get(SLOT.attempts) + 1);
   }

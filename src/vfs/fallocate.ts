@@ -9,7 +9,7 @@ import type { HandleId } from "../state/ids.ts";
 import type { Filesystem } from "./filesystem.ts";
 import { claimWrite } from "./handle_file.ts";
 import { syncChange } from "./sync.ts";
-import { hasMoved } from "./write.ts";
+import { tryMoveForRoom } from "./write.ts";
 
 /** The unit of `Stat.blocks`. */
 const BLOCK_BYTES = 512;
@@ -39,7 +39,7 @@ export function fallocate(fs: Filesystem, handle: HandleId, { mode, offset, leng
     if (passesEnd) freeBeyondEnd(fs, handle, file, before);
     const overlap = Math.max(0, Math.min(before.size, Number(offset + length)) - Number(offset));
     const wanted = Number(length) - Math.min(overlap, before.blocks * BLOCK_BYTES);
-    if (!hasMoved(fs, handle, status, wanted, moves)) return status;
+    if (!tryMoveForRoom(fs, handle, status, wanted, moves)) return status;
   }
 }
 

@@ -55,7 +55,7 @@ export interface NewFile extends NewMode {
 }
 
 /** Something changed while the open was under way, and it starts again. */
-const AGAIN = null;
+const RETRY = null;
 /** The kernel's own name for a file without one is a slash. */
 const NAMELESS = encodeName("(no name)");
 
@@ -68,7 +68,7 @@ export function open(fs: Filesystem, node: NodeId, { flags, killsPrivileges }: O
 
   for (const mark = pool.opened.mark;; pool.opened.closeFrom(mark)) {
     const file = openOnBranch(fs, node, flags);
-    if (file === AGAIN) continue;
+    if (file === RETRY) continue;
     if (failed(file)) return file;
 
     if (pool.settings.linkCow && file.stat.nlink > 1 && isForWriting(flags) && !file.followed) {
@@ -85,11 +85,11 @@ export function open(fs: Filesystem, node: NodeId, { flags, killsPrivileges }: O
       if (failed(status)) return status;
     }
     const opened = addHandle(fs, node, file, flags, (opening) => fs.handles.open(node, opening));
-    if (opened !== AGAIN) return opened;
+    if (opened !== RETRY) return opened;
   }
 }
 
-function openOnBranch(fs: Filesystem, node: NodeId, flags: number): Copy | Failure | typeof AGAIN {
+function openOnBranch(fs: Filesystem, node: NodeId, flags: number): Copy | Failure | typeof RETRY {
   const { pool, path } = fs;
   const named = claimNode(fs, node);
   const isPassedThrough = fs.nodes.backingOf(node) !== NO_BACKING;
@@ -101,7 +101,7 @@ function openOnBranch(fs: Filesystem, node: NodeId, flags: number): Copy | Failu
   if (file !== Errno.EROFS || !named || copy.branch.isWritable()) return file;
   // The branch has just been marked, and the policy may know another copy.
   const other = findToOpen(pool, path);
-  return !failed(other) && other.isWritable() ? AGAIN : file;
+  return !failed(other) && other.isWritable() ? RETRY : file;
 }
 
 function findByPath(fs: Filesystem, node: NodeId): Copy | Failure {
@@ -134,7 +134,7 @@ export function tmpfile(fs: Filesystem, { parent, name, flags, mode, umask }: Ne
   const orphan = pool.opened.own(file.reopen(O_PATH));
   const orphanFd = failed(orphan) ? NO_FD : orphan.fd;
   const opened = addHandle(fs, NO_NODE, file, flags, (opening) => fs.handles.createNameless(opening, orphanFd));
-  if (opened !== AGAIN && !failed(opened) && !failed(orphan)) pool.opened.keep(orphan);
+  if (opened !== RETRY && !failed(opened) && !failed(orphan)) pool.opened.keep(orphan);
   return created(fs, opened, file, null);
 }
 
@@ -144,7 +144,7 @@ function created(
   file: Copy,
   path: PoolPath | null,
 ): Created | Failure {
-  if (opened === AGAIN || failed(opened)) return opened ?? Errno.ESTALE;
+  if (opened === RETRY || failed(opened)) return opened ?? Errno.ESTALE;
   return { entry: entryOf(fs, fs.handles.nodeOf(opened.handle), file, path), opened };
 }
 
@@ -155,7 +155,7 @@ function addHandle(
   file: Copy,
   flags: number,
   add: (opening: Opening) => HandleId | Failure,
-): Opened | Failure | typeof AGAIN {
+): Opened | Failure | typeof RETRY {
   const { pool, nodes } = fs;
   // The kernel's registration of a backing file cannot be taken back by another worker.
   fs.request.commit();
@@ -170,7 +170,7 @@ function addHandle(
   if (isAdded) pool.opened.keep(file);
   const backing = isAdded ? nodes.backingOf(fs.handles.nodeOf(handle)) : NO_BACKING;
   if (offered !== NO_BACKING && backing !== offered) fs.kernel.closeBacking(offered);
-  if (!isAdded) return failed(handle) ? handle : AGAIN;
+  if (!isAdded) return failed(handle) ? handle : RETRY;
   const { flushes, directIo, keepsCache, parallelWrites } = backing === NO_BACKING
     ? caching
     : cachingWhenPassedThrough(fs, caching, flags);

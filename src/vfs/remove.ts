@@ -3,6 +3,7 @@ import { Errno, failed, type Failure, type Status } from "../../ffi/errno.ts";
 import { PURPOSE } from "../state/claim_table.ts";
 import type { NodeId } from "../state/ids.ts";
 import type { Name } from "../state/name.ts";
+import type { Orphan } from "../state/node_table.ts";
 import type { Copy } from "../union/copy.ts";
 import { copiesToRemove, rmdir as rmdirCopies, unlink as unlinkCopies } from "../union/remove.ts";
 import { resume } from "../union/resume.ts";
@@ -12,35 +13,44 @@ import { freeSpace, prepareOrphan } from "./orphan.ts";
 import { claimChild } from "./resolve.ts";
 import { syncNames } from "./sync.ts";
 
-/** Removes every copy that the policy picks, or none. A file that is open lives on as an orphan. */
+/**
+ * Removes each writable copy that `unlink`'s policy picks. If one cannot go, all stay and the call fails. A file that is
+ * open lives on as an orphan.
+ */
 export function unlink(fs: Filesystem, parent: NodeId, name: Name): Status {
-  return remove(fs, parent, name, unlinkCopies);
+  const copies = claimCopies(fs, parent, name);
+  if (failed(copies)) return copies;
+  const orphan = prepareOrphan(fs, parent, name, fs.path, copies, false);
+  const status = copies.length > 0 ? unlinkCopies(fs.pool, fs.path, copies, fs.request) : 0;
+  return failed(status) ? keepName(fs, orphan, status) : forgetName(fs, parent, name, orphan, copies);
 }
 
 /** The same for a directory, which must be empty on every branch. */
 export function rmdir(fs: Filesystem, parent: NodeId, name: Name): Status {
-  return remove(fs, parent, name, rmdirCopies);
+  const copies = claimCopies(fs, parent, name);
+  if (failed(copies)) return copies;
+  const orphan = prepareOrphan(fs, parent, name, fs.path, copies, false);
+  const status = copies.length > 0 ? rmdirCopies(fs.pool, fs.path, copies, fs.request) : 0;
+  return failed(status) ? keepName(fs, orphan, status) : forgetName(fs, parent, name, orphan, copies);
 }
 
-function remove(fs: Filesystem, parent: NodeId, name: Name, removeCopies: typeof unlinkCopies): Status {
-  if (isControlFile(parent, name)) return Errno.EPERM;
-  const copies = copiesLeft(fs, claimChild(fs, PURPOSE.remove, parent, name));
-  if (failed(copies)) return copies;
+function keepName({ nodes }: Filesystem, orphan: Orphan | null, failure: Failure): Failure {
+  if (orphan) nodes.reprieve(orphan.node);
+  return failure;
+}
 
-  const orphan = prepareOrphan(fs, parent, name, fs.path, copies, false);
-  const status = copies.length > 0 ? removeCopies(fs.pool, fs.path, copies, fs.request) : 0;
-  if (failed(status)) {
-    if (orphan) fs.nodes.reprieve(orphan.node);
-    return status;
-  }
+function forgetName(fs: Filesystem, parent: NodeId, name: Name, orphan: Orphan | null, removed: Copy[]): Status {
   const synced = syncNames(fs, parent);
   fs.nodes.detach(parent, name, orphan);
-  freeSpace(fs, copies);
+  freeSpace(fs, removed);
   return synced;
 }
 
-/** The copies of the claimed name. A replay first ends what the last server began, and may then find none. */
-function copiesLeft({ pool, path, request }: Filesystem, claimed: Status): Copy[] | Failure {
+/** Claims a name and finds its copies. A replay first resumes what the last server began, and may then find none. */
+function claimCopies(fs: Filesystem, parent: NodeId, name: Name): Copy[] | Failure {
+  const { pool, path, request } = fs;
+  if (isControlFile(parent, name)) return Errno.EPERM;
+  const claimed = claimChild(fs, PURPOSE.remove, parent, name);
   const isDone = claimed || (pool.repeating && resume(pool, request, path));
   const copies = failed(isDone) ? isDone : isDone ? Errno.ENOENT : copiesToRemove(pool, path);
   return copies === Errno.ENOENT && pool.repeating ? [] : copies;

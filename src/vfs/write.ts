@@ -68,7 +68,7 @@ function put(fs: Filesystem, asked: Write, file: BranchFile, done: number, atEnd
     const count = (atEnd ? file.append(data, size - done) : file.writeAt(data, size - done, offset)) || Errno.EIO;
     if (!failed(count)) done += count;
     else if (!leftDirectMode(file, count, asked.flags)) {
-      const moved = hasMoved(fs, handle, count, size - done, moves++) ? claimWrite(fs, handle) : count;
+      const moved = tryMoveForRoom(fs, handle, count, size - done, moves++) ? claimWrite(fs, handle) : count;
       // The kernel takes a short write of its cached pages for a whole one.
       if (failed(moved)) return done > 0 && !asked.fromPages ? done : count;
       file = moved;
@@ -77,8 +77,14 @@ function put(fs: Filesystem, asked: Write, file: BranchFile, done: number, atEnd
   return done;
 }
 
-/** Whether the failure was for want of room, and the file is now on a branch that has `bytes` more. */
-export function hasMoved(fs: Filesystem, handle: HandleId, failure: Failure, bytes: number, moves: number): boolean {
+/** After a failure for want of room, moves the file to a branch that has `bytes` more. Returns whether it did. */
+export function tryMoveForRoom(
+  fs: Filesystem,
+  handle: HandleId,
+  failure: Failure,
+  bytes: number,
+  moves: number,
+): boolean {
   return isOutOfSpace(failure) && moves < fs.pool.branches.length && moveForRoom(fs, handle, bytes);
 }
 
@@ -106,7 +112,10 @@ function append(fs: Filesystem, asked: Write, claimed: BranchFile): number | Fai
   return put(fs, asked, file, 0, !inPlace);
 }
 
-/** How much of an append a dead server made. Programs on the branch may have appended too, before it or after. */
+/**
+ * How much of an append a dead server made. Programs on the branch may have appended too, before it or after.
+ * A piece that another's append has cut off counts as nothing, so that the data ends up whole.
+ */
 function appendedAlready({ pool }: Filesystem, asked: Write, file: BranchFile, start: number, end: number): number {
   const grown = Math.max(0, end - start);
   const reader = grown === 0 ? null : pool.opened.own(file.reopen(O_RDONLY));

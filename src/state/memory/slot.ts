@@ -26,7 +26,7 @@ export const SLOT = {
   /** The server that the thread belongs to. */
   process: 6,
 
-  // From here to `progressLength`, words describe the request in hand and are cleared after it.
+  // From here to `sentFlags`, words describe the request in hand and are cleared after it.
   /** One of the PHASE values. */
   phase: 8,
   /** How many servers have started on it. */
@@ -44,6 +44,8 @@ export const SLOT = {
   moveJob: 16,
   isTmpfile: 17,
   progressLength: 18,
+  /** Flags of the request as it arrived, which libfuse then clears in place. */
+  sentFlags: 19,
 
   claim: 32,
   board: 64,
@@ -141,7 +143,7 @@ export class Slot implements CallMonitor, Progress {
   /** Forgets the request, and then all that was noted of it. */
   clear(): void {
     this.#words[this.requestAt] = 0;
-    for (let field = SLOT.phase; field <= SLOT.progressLength; field++) this.#words[this.at + field] = 0;
+    for (let field = SLOT.phase; field <= SLOT.sentFlags; field++) this.#words[this.at + field] = 0;
   }
 
   /** Gives the buffers' memory back, and the slot up. */
