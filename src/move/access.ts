@@ -1,6 +1,7 @@
 /** Whether a change of branch would let somebody at a file who is kept from it now. */
 import { sameBytes } from "../../ffi/bytes.ts";
 import { Errno, failed } from "../../ffi/errno.ts";
+import type { Stat } from "../../ffi/stat.ts";
 import type { Branch } from "../branches/branch.ts";
 import { PoolPath } from "../branches/path.ts";
 import { isAbsence } from "../errors/kinds.ts";
@@ -15,9 +16,19 @@ export const LIST_AND_SEARCH = 0o555;
 export const ALL_ACCESS = 0o777;
 const GROUP_AND_OTHERS = 0o077;
 const OTHERS = 0o007;
+const SHARED_WRITE = 0o022;
+const STICKY = 0o1000;
+const MOST_REMEMBERED = 4096;
+
+/** Whether a sticky directory keeps somebody from removing names whom the owner and mode of `next` would let. */
+export function unsticks(now: Stat, next: Stat): boolean {
+  if (!now.isDirectory || !(now.mode & STICKY) || !(now.mode & SHARED_WRITE)) return false;
+  return (next.uid !== now.uid && next.uid !== 0) || (!(next.mode & STICKY) && (next.mode & SHARED_WRITE) !== 0);
+}
 
 /** Whether `a` is sure to give everybody those of the permissions in `bits` that `b` gives them. */
 export function admitsAll(a: Copy, b: Copy, bits: number): boolean {
+  if (bits & SHARED_WRITE && unsticks(a.stat, b.stat)) return false;
   const [aclA, aclB] = [a, b].map((copy) => copy.readAttribute("system.posix_acl_access"));
   const isNone = (acl: typeof aclA): boolean => acl === Errno.ENODATA || acl === Errno.EOPNOTSUPP;
   const [modeA, modeB] = [a.stat.mode & bits, b.stat.mode & bits];
@@ -43,28 +54,32 @@ export function shownAmong(pool: Pool, copies: Copy[]): Copy | undefined {
   return pickCopies(pool.policy("getattr"), copies)[0];
 }
 
-/** Verdicts on directories, remembered for the length of one switch. */
+/** Verdicts on directories, remembered for the length of one switch or one command. */
 export class Access {
   readonly #known = new Map<string, boolean>();
 
   constructor(private readonly pool: Pool) {}
 
-  /**
-   * Whether what is in `directory` is better guarded on `from` than it would be on `to`. A caller must pass both the
-   * copies that the pool shows and those on the file's own branch, and a missing one is cloned from the one shown.
-   */
+  /** Whether somebody who is kept from reading or removing what is in `directory` on `from` could do so on `to`. */
   opensUp(from: Branch, to: Branch, directory: string): boolean {
+    return this.#isWayStricter(from, to, directory, true);
+  }
+
+  #isWayStricter(from: Branch, to: Branch, directory: string, isParent: boolean): boolean {
     if (directory === "") return false;
-    const key = `${from.id} ${to.id} ${directory}`;
+    const key = `${from.id} ${to.id} ${isParent} ${directory}`;
     let verdict = this.#known.get(key);
     if (verdict === undefined) {
-      verdict = this.opensUp(from, to, nameOf(directory).directory) || this.#isStricter(from, to, directory);
+      verdict = this.#isWayStricter(from, to, nameOf(directory).directory, false) ||
+        this.#isStricter(from, to, directory, isParent);
+      if (this.#known.size >= MOST_REMEMBERED) this.#known.clear();
       this.#known.set(key, verdict);
     }
     return verdict;
   }
 
-  #isStricter(from: Branch, to: Branch, directory: string): boolean {
+  /** A caller must pass both the copy that the pool shows and the one on the file's own branch. */
+  #isStricter(from: Branch, to: Branch, directory: string, isParent: boolean): boolean {
     const { pool } = this;
     const mark = pool.opened.mark;
     try {
@@ -72,9 +87,15 @@ export class Access {
       if (failed(own)) return !isAbsence(own);
       const copies = copiesAt(pool, directory).filter(({ stat }) => stat.isDirectory);
       const shown = shownAmong(pool, copies) ?? own;
-      const target = copies.find(({ branch }) => branch === to) ?? shown;
+      const present = copies.find(({ branch }) => branch === to);
+      // A missing one is cloned from the one shown, and could not be both immutable and added to.
+      if (!present && shown.stat.isImmutable) return true;
+      const target = present ?? shown;
+      const holds = (guard: Copy, bits: number): boolean => guard.branch === from || admitsAll(own, guard, bits);
+      // The one shown is no guard against a reader who goes to the disk itself.
+      if (!holds(target, LIST_AND_SEARCH)) return true;
       const guards = pool.settings.kernelPermissionsCheck ? [shown, target] : [target];
-      return !guards.some((guard) => guard.branch === from || admitsAll(own, guard, LIST_AND_SEARCH));
+      return isParent && !guards.some((guard) => holds(guard, ALL_ACCESS));
     } finally {
       pool.opened.closeFrom(mark);
     }

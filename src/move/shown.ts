@@ -1,9 +1,10 @@
 /** Which of a name's copies the pool would show after a step, and whether anybody could tell. */
-import { failed, type Failure } from "../../ffi/errno.ts";
+import { Errno, failed, type Failure } from "../../ffi/errno.ts";
 import type { Stat } from "../../ffi/stat.ts";
 import type { Branch } from "../branches/branch.ts";
 import { PoolPath } from "../branches/path.ts";
 import { isAbsence } from "../errors/kinds.ts";
+import { first } from "../policies/table.ts";
 import { Copy } from "../union/copy.ts";
 import { examine } from "../union/locate.ts";
 import type { Pool } from "../union/pool.ts";
@@ -20,18 +21,35 @@ export function wouldShadow(pool: Pool, from: Branch, to: Branch, path: PoolPath
   });
 }
 
+function between({ branches }: Pool, from: Branch, to: Branch): Branch[] {
+  const [a, b] = [branches.indexOf(from), branches.indexOf(to)];
+  return branches.slice(Math.min(a, b) + 1, Math.max(a, b));
+}
+
+/** Such a branch answers that it has nothing, and may have anything once its disk is back. */
+function isAway(branch: Branch): boolean {
+  return branch.isAbsent() || (!branch.health.stalled && (branch.isPlaceholder() || branch.isMissing()));
+}
+
+/** Whether the disk of a branch between the two is not there. */
+export function passesAbsent(pool: Pool, from: Branch, to: Branch): boolean {
+  return between(pool, from, to).some(isAway);
+}
+
 /** Whether a branch between the two has a copy that is not among `twins`, or cannot say. */
 export function passesAnother(
-  { branches }: Pool,
+  pool: Pool,
   from: Branch,
   to: Branch,
   twins: readonly Fingerprint[] = [],
   statOn: (branch: Branch) => Stat | Failure,
 ): boolean {
-  const [a, b] = [branches.indexOf(from), branches.indexOf(to)];
-  return branches.slice(Math.min(a, b) + 1, Math.max(a, b)).some((branch) => {
+  const follows = pool.settings.followSymlinks === "directory" || pool.settings.followSymlinks === "all";
+  return passesAbsent(pool, from, to) || between(pool, from, to).some((branch) => {
     const other = statOn(branch);
-    return failed(other) ? !isAbsence(other) : !twins.some((twin) => isUnchanged(other, twin));
+    if (!failed(other)) return !twins.some((twin) => isUnchanged(other, twin));
+    // What a symlink on the way leads to depends on who follows it.
+    return !isAbsence(other) || (follows && other === Errno.ELOOP);
   });
 }
 
@@ -39,12 +57,14 @@ export function passesAnother(
  * Why one of a file's identical copies must not come to be shown in place of another, or null.
  * @param leaves The branch that loses the names, if any.
  * @param arrival The branch that gets a copy of the file on `from`, if any.
+ * @param twins The only copies that may take over from the one that leaves, if they are known.
  */
 export function objectToSuccessor(
   { pool, directories, access }: Switch,
   names: readonly Name[],
   leaves: Branch | null,
   arrival: { readonly from: Branch; readonly to: Branch } | null,
+  twins?: readonly Fingerprint[],
 ): Outcome | null {
   for (const name of names) {
     // The policies want no more of a descriptor than its filesystem.
@@ -64,6 +84,9 @@ export function objectToSuccessor(
       ),
     );
     if (!before || !after || before.branch === after.branch) continue;
+    if (twins && !twins.some((twin) => isUnchanged(after.stat, twin))) return "shadowed";
+    // Where the order of the branches does not decide, any disk that is away may have the next in line.
+    if (!arrival && pool.policy("getattr").pick !== first && pool.branches.some(isAway)) return "shadowed";
     if (access.opensUp(before.branch, after.branch, name.directory)) return "exposed";
     if (before.stat.sameInode(after.stat)) continue;
     if (before.stat.nlink > names.length || after.stat.nlink > names.length) return "linked";

@@ -13,10 +13,11 @@ import { examine, guardedAlike } from "../union/locate.ts";
 import { copyMetadata, copyPermissions } from "../union/metadata.ts";
 import type { Pool } from "../union/pool.ts";
 import { CLONE_PREFIX } from "../union/reserved.ts";
-import { admitsAll, copiesAt, LIST_AND_SEARCH, shownAmong } from "./access.ts";
+import { admitsAll, ALL_ACCESS, copiesAt, LIST_AND_SEARCH, shownAmong } from "./access.ts";
 import type { Directories, Name } from "./directories.ts";
 import type { Outcome } from "./journal.ts";
 import { putBack, retire } from "./retire.ts";
+import { passesAbsent } from "./shown.ts";
 import { FEW_FILES } from "./staging.ts";
 
 export interface Vacancy {
@@ -74,7 +75,8 @@ export function handOverRoot(pool: Pool, from: Branch): Outcome {
     const shown = shownAmong(pool, roots);
     const heir = shownAmong(pool, roots.filter(({ branch }) => branch !== from && !branch.isAbsent()));
     if (shown?.branch !== from || !heir) return "done";
-    const opensUp = !admitsAll(shown, heir, LIST_AND_SEARCH);
+    if (passesAbsent(pool, from, heir.branch)) return "shadowed";
+    const opensUp = !admitsAll(shown, heir, ALL_ACCESS);
     if (!opensUp && (guardedAlike(pool, shown, heir) || !admitsAll(heir, shown, LIST_AND_SEARCH))) return "done";
     if (!heir.isWritable()) return opensUp ? "exposed" : "done";
     const status = copyPermissions(shown, shown.stat, heir) || makeDurable(heir);
@@ -108,8 +110,9 @@ function bequeath(
 
   const copies = copiesAt(pool, name.text);
   const isShown = shownAmong(pool, copies)?.stat.sameInode(source.stat);
-  const heir = shownAmong(pool, copies.filter(({ stat }) => !stat.sameInode(source.stat))) ??
-    (statusOf(directories.ensure(spare, name.text)) || examine(pool, spare, path));
+  const next = shownAmong(pool, copies.filter(({ stat }) => !stat.sameInode(source.stat)));
+  if (isShown && passesAbsent(pool, from, next?.branch ?? spare)) return "shadowed";
+  const heir = next ?? (statusOf(directories.ensure(spare, name.text)) || examine(pool, spare, path));
   if (failed(heir)) return heir;
   if (heir.stat.sameInode(source.stat)) return "exists";
   if (!heir.stat.isDirectory) return "shadowed";
@@ -119,8 +122,8 @@ function bequeath(
 
 /** Makes `heir` look like the shown copy. Until now a caller had to pass both to get at what `heir` holds. */
 function takeOver(pool: Pool, shown: Copy, heir: Copy): Status | "exposed" {
-  if (!heir.isWritable()) return admitsAll(shown, heir, LIST_AND_SEARCH) ? 0 : "exposed";
-  if (!admitsAll(heir, shown, LIST_AND_SEARCH) && failed(checkEmpty(heir))) return "exposed";
+  if (!heir.isWritable()) return admitsAll(shown, heir, ALL_ACCESS) ? 0 : "exposed";
+  if (!admitsAll(heir, shown, ALL_ACCESS) && failed(checkEmpty(heir))) return "exposed";
   pool.forgetPaths();
   return copyMetadata(shown, shown.stat, heir);
 }

@@ -2,6 +2,7 @@
 import { sleep } from "../../ffi/memory.ts";
 import type { Branch } from "../branches/branch.ts";
 import { parentOf } from "../branches/path.ts";
+import { passesAbsent } from "../move/shown.ts";
 import { filesOn, type Search, withOneName } from "./files.ts";
 import { relocate, type Relocation } from "./relocate.ts";
 import { isAside, isDraft, walk } from "./walk.ts";
@@ -43,7 +44,8 @@ async function vacateDirectories(
   search: Search,
   { targets, retires }: Relocation,
 ): Promise<void> {
-  const roomiestFirst = targets.toSorted((a, b) => work.ledger.room(b) - work.ledger.room(a));
+  const isPast = (to: Branch): number => Number(passesAbsent(work.pool, branch, to));
+  const bestFirst = targets.toSorted((a, b) => isPast(a) - isPast(b) || work.ledger.room(b) - work.ledger.room(a));
   const occupied = new Set<string>();
   const passedOver = (_: Branch, name: string): void => void occupied.add(parentOf(name));
   for (const [entry] of walk({ ...search, passedOver, drafts: true, branches: [branch] })) {
@@ -62,7 +64,7 @@ async function vacateDirectories(
     if (stays) occupied.add(parentOf(name));
     else if (!stat.isDirectory) continue;
     else {
-      const spare = roomiestFirst.find((to) => work.territory.canHold(to, name));
+      const spare = bestFirst.find((to) => work.territory.canHold(to, name));
       if (spare) work.vacate(withOneName(entry), spare);
       else {
         work.leave(entry, targets.length > 0 ? "out of bounds" : "no room");

@@ -3,8 +3,10 @@ import { failed } from "../../ffi/errno.ts";
 import type { Branch } from "../branches/branch.ts";
 import { parentOf, PoolPath } from "../branches/path.ts";
 import { isAbsence } from "../errors/kinds.ts";
+import { copiesAt, shownAmong } from "../move/access.ts";
+import { passesAbsent } from "../move/shown.ts";
 import { preservesPaths } from "../policies/table.ts";
-import { sameMetadata, shownOn, statOn } from "./copies.ts";
+import { closing, sameMetadata, statOn } from "./copies.ts";
 import type { File } from "./files.ts";
 import type { Sighting } from "./sighting.ts";
 import type { Work } from "./work.ts";
@@ -50,12 +52,18 @@ export class Destinations {
   /** Gives no branch, and reports the file, if none of the `candidates` can take it. */
   pick(file: File, candidates: readonly Branch[]): Branch | undefined {
     const { work } = this;
-    const among = candidates.filter((branch) => !work.obstacle(file, branch));
+    const allowed = candidates.filter((branch) => !work.obstacle(file, branch));
+    const among = allowed.filter((branch) => !this.#passesAbsent(file.branch, branch));
     const to = this.#best(file, among);
-    if (!to) {
-      work.leave(file, among.length === 0 && candidates.length > 0 ? work.obstacle(file, candidates[0])! : "no room");
-    }
-    return to;
+    if (to) return to;
+    if (among.length > 0 || candidates.length === 0) work.leave(file, "no room");
+    else work.leave(file, allowed.length > 0 ? "shadowed" : work.obstacle(file, candidates[0])!);
+  }
+
+  /** The daemon looks again, so a run in which no disk was away at the start need not. */
+  #passesAbsent(from: Branch, to: Branch): boolean {
+    const { pool, territory } = this.work;
+    return pool.branches.some((branch) => territory.ofBranch(branch) === "absent") && passesAbsent(pool, from, to);
   }
 
   #best(file: File, among: readonly Branch[]): Branch | undefined {
@@ -136,7 +144,16 @@ function hasAllNames(file: File, twin: Sighting, twins: Sighting[]): boolean {
 
 /** Whether the file can go in favour of `twin`: it is hidden, or whatever comes to be shown is among its `equals`. */
 function canStandIn(work: Work, file: File, twin: Sighting, rivals: Sighting[], equals: Sighting[]): boolean {
-  const position = ({ branch }: Sighting): number => work.pool.branches.indexOf(branch);
-  return rivals.every((rival) => position(rival) > position(twin) || equals.includes(rival)) ||
-    file.names.every((name) => shownOn(work.pool, name) !== file.branch);
+  const { pool } = work;
+  const position = ({ branch }: Sighting): number => pool.branches.indexOf(branch);
+  const passesNone = rivals.every((rival) => position(rival) > position(twin) || equals.includes(rival));
+  return file.names.every((name) =>
+    closing(pool, () => {
+      const copies = copiesAt(pool, name);
+      if (shownAmong(pool, copies)?.branch !== file.branch) return true;
+      const others = copies.filter(({ branch }) => rivals.some((rival) => rival.branch === branch));
+      const next = shownAmong(pool, others)?.branch;
+      return passesNone && equals.some((equal) => equal.branch === next && equal.name === name);
+    })
+  );
 }

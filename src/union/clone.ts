@@ -10,7 +10,7 @@ import { removeEmptyDirectory, renameIfFree } from "./destroy.ts";
 import { locateDirectory } from "./locate.ts";
 import { copyMetadata, keepingMtime } from "./metadata.ts";
 import type { Pool } from "./pool.ts";
-import { copyFlags, isAppendOnly } from "./protection.ts";
+import { copyFlags, isAppendOnly, makeImmutable } from "./protection.ts";
 import { CLONE_PREFIX } from "./reserved.ts";
 import { find } from "./search.ts";
 
@@ -18,10 +18,20 @@ import { find } from "./search.ts";
 export function ensureDirectory(pool: Pool, branch: Branch, path: PoolPath, end: number): BranchFile | Failure {
   const present = locateDirectory(pool, branch, path, end);
   if (present !== Errno.ENOENT || end === 0) return present;
+  const immutable: number[] = [];
+  const clone = cloneWay(pool, branch, path, end, immutable);
+  // Only now, since each had to take the one below it.
+  for (const each of immutable) makeImmutable(branch, path, each);
+  return clone;
+}
 
+/** Clones a missing directory and those above it. Adds to `immutable` the ends of the ones whose source is that. */
+function cloneWay(pool: Pool, branch: Branch, path: PoolPath, end: number, immutable: number[]): BranchFile | Failure {
   const mark = pool.opened.mark;
-  const parent = ensureDirectory(pool, branch, path, path.parentEnd(end));
-  const status = failed(parent) ? parent : cloneShown(pool, parent.asDaemon, path, end);
+  const above = path.parentEnd(end);
+  let parent = locateDirectory(pool, branch, path, above);
+  if (parent === Errno.ENOENT && above > 0) parent = cloneWay(pool, branch, path, above, immutable);
+  const status = failed(parent) ? parent : cloneShown(pool, parent.asDaemon, path, end, immutable);
   pool.opened.closeFrom(mark);
   return failed(status) ? status : locateDirectory(pool, branch, path, end);
 }
@@ -31,17 +41,19 @@ export function ensureParent(pool: Pool, branch: Branch, path: PoolPath): Branch
   const end = path.parentEnd();
   const present = locateDirectory(pool, branch, path, end);
   if (present !== Errno.ENOENT) return present;
-  // A clone is not immutable, and must not be a way around a directory that is.
+  // Not every filesystem can make a clone immutable, and it must not be a way around a directory that is.
   const shown = find(pool, "getattr", path, end);
   if (!failed(shown) && shown.stat.isImmutable) return Errno.EPERM;
   const clone = ensureDirectory(pool, branch, path, end);
   return clone === Errno.EPERM ? Errno.EXDEV : clone;
 }
 
-function cloneShown(pool: Pool, parent: BranchFile, path: PoolPath, end: number): Status {
+function cloneShown(pool: Pool, parent: BranchFile, path: PoolPath, end: number, immutable: number[]): Status {
   const source = find(pool, "getattr", path, end);
   if (failed(source)) return source;
-  return source.stat.isDirectory ? cloneInto(pool, parent, path.name(end), source) : Errno.ENOTDIR;
+  const status = source.stat.isDirectory ? cloneInto(pool, parent, path.name(end), source) : Errno.ENOTDIR;
+  if (status === 0 && source.stat.isImmutable) immutable.push(end);
+  return status;
 }
 
 /** The clone gets its name last, so neither a second caller nor a crash can meet it half made. */

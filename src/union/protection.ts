@@ -10,7 +10,7 @@ import {
 } from "../../ffi/constants.ts";
 import { failed, type Status } from "../../ffi/errno.ts";
 import { STATX_ATTR_APPEND } from "../../ffi/stat.ts";
-import type { BranchFile } from "../branches/branch.ts";
+import type { Branch, BranchFile } from "../branches/branch.ts";
 import type { PoolPath } from "../branches/path.ts";
 import type { Copy } from "./copy.ts";
 import type { Pool } from "./pool.ts";
@@ -33,6 +33,14 @@ export function copyFlags(pool: Pool, source: Copy, clone: BranchFile): void {
   const known = !failed(file) && file.ioctl(FS_IOC_GETFLAGS, argument) === 0;
   const wanted = (known ? flags[0] & SYNCHRONOUS : 0) | (source.stat.attributes & STATX_ATTR_APPEND ? FS_APPEND_FL : 0);
   if (wanted !== 0) protect(clone, wanted);
+}
+
+/** Makes the directory at `end` of `path` immutable, if its filesystem can. */
+export function makeImmutable(branch: Branch, path: PoolPath, end: number): void {
+  const file = branch.open(path, end, O_RDONLY | O_DIRECTORY);
+  if (failed(file)) return;
+  setFlags(file, FS_IMMUTABLE_FL, FS_IMMUTABLE_FL);
+  file.close();
 }
 
 /** Gives an open directory those of the four flags that are in `wanted`, and takes the others away. */
