@@ -5,7 +5,7 @@ import type { Branch } from "../branches/branch.ts";
 import { isUnwritten, renameIfFree } from "../union/destroy.ts";
 import { recoveredName } from "../union/leftovers.ts";
 import type { Name } from "./directories.ts";
-import { hasSameContents, hasSameInode, isSurelySame, type Transfer } from "./journal.ts";
+import { hasSameContents, hasSameInode, isNoNewer, isSurelySame, type Transfer } from "./journal.ts";
 import type { Switch } from "./participants.ts";
 
 /**
@@ -18,7 +18,8 @@ export function yieldNames(job: Switch, step: Transfer, from: Branch, names: rea
   return names.filter((name) => {
     const [copy, own] = [to, from].map((branch) => directories.stat(branch, name));
     if (failed(copy) || !hasSameContents(copy, step.copy)) return true;
-    if (!failed(own) && (step.source.birth ? isSurelySame : hasSameInode)(own, step.source)) return true;
+    const isSource = step.source.birth ? isSurelySame : hasSameInode;
+    if (!failed(own) && (isSource(own, step.source) || isNoNewer(own, step.source))) return true;
     const isTaken = pool.branches.some((branch) => {
       const other = directories.stat(branch, name);
       return !failed(other) && !isUnwritten(other, copy) &&

@@ -7,12 +7,15 @@ import { isForbiddenName } from "./create.ts";
 import { isSameFile, isUnwritten } from "./destroy.ts";
 import { mayReceive } from "./link.ts";
 import type { Pool } from "./pool.ts";
-import { renameCopy, type Renaming, statOn } from "./rename.ts";
+import { renameCopy, type Renaming, statOn, syncContents, syncParent } from "./rename.ts";
+import { checkFailingBranches, checkTwoNames } from "./rename_guards.ts";
 import { fingerprint, type Progress, STEP, Transaction } from "./transaction.ts";
 
 export function exchange(pool: Pool, renaming: Renaming, progress: Progress): Status {
   const { from, sources, to, targets } = renaming;
-  let status = check(pool, renaming);
+  let status = checkTwoNames(pool, renaming) || check(pool, renaming) ||
+    checkFailingBranches(pool, sources, to, true) ||
+    checkFailingBranches(pool, targets, from, true);
   if (failed(status)) return status;
   const transaction = new Transaction(pool, progress, from, to);
   const copies = pool.branches.flatMap((branch) => copyOn(sources, branch) ?? copyOn(targets, branch) ?? []);
@@ -22,6 +25,7 @@ export function exchange(pool: Pool, renaming: Renaming, progress: Progress): St
   for (const [i, before] of names.entries()) {
     status ||= failed(before) ? before : swap(pool, renaming, transaction, copies[i], before);
   }
+  status ||= syncCrossing(pool, renaming, transaction);
   transaction.end(status);
   pool.forgetPaths();
   return status;
@@ -35,6 +39,14 @@ function check(pool: Pool, { from, sources, to, targets }: Renaming): Status {
   const allowed = sources.every(({ branch }) => mayReceive(pool, branch, to)) &&
     targets.every(({ branch }) => mayReceive(pool, branch, from));
   return allowed ? 0 : Errno.EXDEV;
+}
+
+/** Where the two names change disks, a power cut must not undo one half after the caller has removed the other. */
+function syncCrossing(pool: Pool, { from, sources, to, targets }: Renaming, { steps }: Transaction): Status {
+  if (steps.every(({ kind }) => kind === STEP.swap)) return 0;
+  let status = syncContents(sources[0]) || syncContents(targets[0]);
+  for (const { branch } of steps) status ||= syncParent(pool, branch, from) || syncParent(pool, branch, to);
+  return status;
 }
 
 /** `before` is what the name of `copy` was before any branch swapped. */

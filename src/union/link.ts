@@ -10,6 +10,7 @@ import { ensureParent } from "./clone.ts";
 import { sameContents } from "./compare.ts";
 import type { Copy } from "./copy.ts";
 import { addingTo, isForbiddenName } from "./create.ts";
+import { guardedAlike } from "./locate.ts";
 import type { Pool } from "./pool.ts";
 import { restrictHidden, select } from "./search.ts";
 
@@ -30,13 +31,17 @@ export function link(pool: Pool, copies: Copy[], target: PoolPath): Status {
   const allowed = sources.filter((copy) => mayReceive(pool, copy.branch, target));
   if (allowed.length === 0) return Errno.EXDEV;
   // If only a different copy got the name, the two names would show different files.
-  if (sources.includes(shown) && !allowed.includes(shown) && sameContents(shown, allowed[0]) !== true) {
+  if (sources.includes(shown) && !allowed.includes(shown) && !areAlike(pool, shown, allowed[0])) {
     return Errno.EXDEV;
   }
   const leader = allowed.includes(shown) ? shown : allowed[0];
   const status = linkCopy(pool, leader, target);
-  const others = allowed.filter((copy) => copy !== leader && (status === 0 || sameContents(leader, copy) === true));
+  const others = allowed.filter((copy) => copy !== leader && (status === 0 || areAlike(pool, leader, copy)));
   return anySuccess([status, ...others.map((copy) => linkCopy(pool, copy, target))]);
+}
+
+function areAlike(pool: Pool, a: Copy, b: Copy): boolean {
+  return guardedAlike(pool, a, b) && sameContents(a, b) === true;
 }
 
 /** Links one copy, which may be an open file with no name, cloning the target's directory as needed. */

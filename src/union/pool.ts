@@ -8,6 +8,7 @@ import { Descriptors } from "../branches/descriptors.ts";
 import { type BranchId, type CallMonitor, Health, HEALTH_WORDS } from "../branches/health.ts";
 import { currentMounts } from "../branches/mounts.ts";
 import type { PoolPath } from "../branches/path.ts";
+import { Volumes } from "../branches/volumes.ts";
 import { PathCache } from "../cache/path_cache.ts";
 import { SpaceCache } from "../cache/space.ts";
 import type { FunctionName, Settings } from "../config/settings.ts";
@@ -81,6 +82,7 @@ export class Pool implements Survey {
     this.#pathEpoch = surroundings.pathEpoch;
     // Removing a branch and adding it again is how one says that it is a plain directory now.
     for (const branch of this.#byId) if (!this.branches.includes(branch)) branch.health.mountKey = 0;
+    Volumes.join(this.branches);
     this.lookAtMounts();
   }
 

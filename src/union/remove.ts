@@ -17,9 +17,9 @@ import { type Progress, STEP, Transaction } from "./transaction.ts";
 /** A directory that holds more names than this is not taken for one with only leftovers. */
 const MOST_LEFTOVERS = 16;
 
-/** The copies of a name that is about to go. With a branch stalled they are not known: one there would come back. */
+/** The copies of a name that is about to go. With a branch stalled or absent they are not known: one there would come back. */
 export function copiesToRemove(pool: Pool, path: PoolPath): Copy[] | Failure {
-  if (pool.isPartial) return Errno.EIO;
+  if (pool.isPartial || pool.failsForAbsence) return Errno.EIO;
   const copies = copiesOf(pool, path);
   if (!failed(copies)) restrictHidden(pool, copies);
   return copies;
@@ -30,6 +30,7 @@ export function unlink(pool: Pool, path: PoolPath, copies: Copy[], progress: Pro
   const alike = copies.length === 1 ? copies : copies.filter((copy) => checkAllEmpty([copy]) === 0);
   const targets = alike.length === 0 ? Errno.ENOTEMPTY : selectToAct(pool, "unlink", alike);
   if (failed(targets)) return targets;
+  if (isStuck(pool, alike)) return Errno.EROFS;
   if (targets.length > 1) return removeTogether(pool, path, targets, progress);
   // Served again, the request must not take the copy that this one uncovers.
   if (copies.length > 1) progress.record([targets[0].branch.id]);
@@ -42,6 +43,7 @@ export function rmdir(pool: Pool, path: PoolPath, copies: Copy[], progress: Prog
   if (directories.length === 0) return pool.repeating ? 0 : Errno.ENOTDIR;
   const targets = selectToAct(pool, "rmdir", directories);
   if (failed(targets)) return targets;
+  if (isStuck(pool, directories)) return Errno.EROFS;
   const attempt = (): Status => {
     // A single copy needs no check: its own rmdir makes it.
     if (directories.length === 1) return removeCopy(pool, path, targets[0]);
@@ -51,6 +53,13 @@ export function rmdir(pool: Pool, path: PoolPath, copies: Copy[], progress: Prog
   };
   const status = attempt();
   return status === Errno.ENOTEMPTY && settleLeftovers(pool, path, directories) ? attempt() : status;
+}
+
+/** Whether the name would stay because its disk has become read-only. On a branch given as RO, it is meant to. */
+function isStuck(pool: Pool, copies: Copy[]): boolean {
+  if (copies.length === 1) return false;
+  const [shown] = pickCopies(pool.policy("getattr"), copies);
+  return shown.branch.mode !== "RO" && !shown.isWritable();
 }
 
 /** The copy that is shown comes last, so that no other is ever uncovered. */

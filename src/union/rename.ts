@@ -8,15 +8,18 @@ import { first, pickCopies } from "../policies/table.ts";
 import { sameContents } from "./compare.ts";
 import { type Copy, copyOn, isRealDirectory } from "./copy.ts";
 import { addingTo, isForbiddenName } from "./create.ts";
-import { isSameFile, isUnwritten, makeDurable, renameAsAsked, statAfresh } from "./destroy.ts";
+import { isReplaced, isSameFile, isUnwritten, makeDurable, renameAsAsked, statAfresh } from "./destroy.ts";
 import { checkEmpty } from "./entries.ts";
 import { mayReceive, targetDirectory } from "./link.ts";
-import { locateDirectory } from "./locate.ts";
+import { guardedAlike, locateDirectory } from "./locate.ts";
 import type { Pool } from "./pool.ts";
 import { checkAllEmpty } from "./remove.ts";
+import { checkFailingBranches, checkTwoNames } from "./rename_guards.ts";
 import { needsCallersRights } from "./rights.ts";
 import { select } from "./search.ts";
 import { type Progress, STEP, Transaction } from "./transaction.ts";
+
+const BACKUP_SUFFIX = /^([^/]*~|\.(bak|backup|old|orig|1))$/i;
 
 /** The two names of a rename, with the copies that each has now. */
 export interface Renaming {
@@ -28,6 +31,12 @@ export interface Renaming {
 
 /** Every copy that the policy picks follows and the new name shows it, or nothing changes. */
 export function rename(pool: Pool, renaming: Renaming, mayReplace: boolean, progress: Progress): Status {
+  const status = renameAsPlanned(pool, renaming, mayReplace, progress);
+  // After EXDEV, `mv` removes the target before it reads the source.
+  return status === Errno.EXDEV ? checkTwoNames(pool, renaming) || status : status;
+}
+
+function renameAsPlanned(pool: Pool, renaming: Renaming, mayReplace: boolean, progress: Progress): Status {
   const { from, sources, to, targets } = renaming;
   const plan = planRename(pool, renaming, mayReplace);
   if (failed(plan)) return plan;
@@ -40,6 +49,7 @@ export function rename(pool: Pool, renaming: Renaming, mayReplace: boolean, prog
     status = transaction.end(renameTogether(pool, renaming, plan, transaction));
     if (status === 0) syncRemovals(pool, to, plan[0], transaction);
   }
+  if (status === 0 && isBackupName(from, to)) syncVacancies(pool, from, plan);
   if (sources.some(isRealDirectory)) pool.forgetPaths();
   return status;
 }
@@ -49,7 +59,7 @@ export function planRename(pool: Pool, { sources, to, targets }: Renaming, mayRe
   if (sources.length === 0) return Errno.ENOENT;
   if (isForbiddenName(pool, to)) return Errno.EPERM;
   if (!mayReplace && targets.length > 0) return Errno.EEXIST;
-  const picked = select(pool, "rename", sources);
+  const picked = checkFailingBranches(pool, sources, to, targets.length > 0) || pickSources(pool, sources);
   if (failed(picked)) return picked;
   if (sources.length > 1 && strands(pool, sources, picked)) return Errno.EROFS;
   // A symlink that is shown as a file would replace the very file that it shows.
@@ -62,7 +72,11 @@ export function planRename(pool: Pool, { sources, to, targets }: Renaming, mayRe
   const allowed = own.filter(({ branch }) => mayReceive(pool, branch, to));
   if (allowed.length === 0) return Errno.EXDEV;
   // A copy with data of its own comes along whatever the policy says: the other ways are to lose it or to strand it.
-  const plan = own.filter((copy) => allowed.includes(copy) || !isRedundant(copy, allowed[0]));
+  let plan = own.filter((copy) => allowed.includes(copy) || !isRedundant(copy, allowed[0]));
+  if (plan.length < own.length) {
+    const shown = shownOf(pool, sources);
+    if (!canStandIn(pool, plan[0], shown)) plan = own.filter((copy) => copy === shown || plan.includes(copy));
+  }
 
   // An old target that cannot be removed must not go on hiding the new one.
   for (const target of targets) {
@@ -74,13 +88,25 @@ export function planRename(pool: Pool, { sources, to, targets }: Renaming, mayRe
   return plan.map(({ branch }) => branch);
 }
 
+/** The copies of a directory are its parts, so all of them follow, whichever the policy picks. */
+function pickSources(pool: Pool, sources: Copy[]): Copy[] | Failure {
+  const picked = select(pool, "rename", sources);
+  if (failed(picked) || picked.length === sources.length || !isRealDirectory(shownOf(pool, sources))) return picked;
+  return sources.filter((copy) => picked.includes(copy) || (isRealDirectory(copy) && copy.isWritable()));
+}
+
+function shownOf(pool: Pool, copies: Copy[]): Copy {
+  return pickCopies(pool.policy("getattr"), copies)[0];
+}
+
 /** Whether a copy that has to stay holds what the new name would then lack. */
 function strands(pool: Pool, sources: Copy[], picked: Copy[]): boolean {
-  const [shown] = pickCopies(pool.policy("getattr"), sources);
+  const shown = shownOf(pool, sources);
   return sources.some((copy) => {
     // Directories on a branch that was given as RO are meant to stay where they are.
     const matters = isRealDirectory(copy) ? copy.branch.mode !== "RO" : copy === shown;
-    return matters && !copy.isWritable() && !isRedundant(copy, picked[0]);
+    if (!matters || copy.isWritable()) return false;
+    return copy === shown ? !canStandIn(pool, picked[0], shown) : !isRedundant(copy, picked[0]);
   });
 }
 
@@ -119,6 +145,8 @@ function renameTogether(pool: Pool, renaming: Renaming, plan: Branch[], transact
     const replaced = copyOn(targets, source.branch);
     const act = (): Status => renameCopy(pool, source, from, to, replaced);
     if (replaced && isSpared(replaced, source)) status = Errno.ENOTDIR;
+    // If it is a second way to the new name only, this copy would replace the one that has just been renamed.
+    else if (moved.length > 0 && hasAnotherAt(pool, source.branch, to, replaced)) status = Errno.EXDEV;
     else status = replaced ? transaction.replace(replaced, act) : transaction.step(STEP.forward, source.branch, 0, act);
     if (status === 0) moved.push(source);
     else failures.set(source, status);
@@ -128,41 +156,61 @@ function renameTogether(pool: Pool, renaming: Renaming, plan: Branch[], transact
     if (kept && isAnothersFile(source, kept)) failures.delete(source);
     else if (!kept || !isRedundant(source, kept)) return failure;
   }
+  // The shown copy may have been left for a stand-in that has now failed.
+  const shown = shownOf(pool, sources);
+  const refusal = failures.get(planned.includes(shown) ? shown : planned[0]);
+  if (refusal && !guardedAlike(pool, kept, shown)) return refusal;
 
   const displaced = targets.filter(({ branch }) => !copyOn(moved, branch));
   const stuck = displaced.filter((copy) => !copy.isWritable() || isSpared(copy, kept));
   if (stuck.some((copy) => wouldHide(pool, copy, kept))) return failures.get(planned[0]) ?? Errno.EROFS;
   // What the policy picked and was not renamed holds nothing of its own. Under a policy that picks one, there is none.
-  const picked = moved.length === sources.length ? [] : select(pool, "rename", sources);
+  const picked = moved.length === sources.length ? [] : pickSources(pool, sources);
   const spare = failed(picked) || picked.length === 1
     ? []
     : picked.filter((copy) => failures.has(copy) || !planned.includes(copy));
   const doomed = displaced.filter((copy) => !stuck.includes(copy)).reverse();
-  return doomed.length + spare.length === 0 ? 0 : dropOthers(pool, renaming, kept, doomed, spare, transaction);
+  return doomed.length + spare.length === 0 ? 0 : dropOthers(pool, renaming, moved, doomed, spare, transaction);
 }
 
-/** Sets aside the old targets and the spare sources, now that `kept` has the new name. */
+/** Whether a branch has something at `path` that is not the copy that was examined there, if any. */
+function hasAnotherAt(pool: Pool, branch: Branch, path: PoolPath, examined?: Copy): boolean {
+  const now = statOn(pool, branch, path);
+  if (failed(now)) return false;
+  if (examined?.followed) return !now.isSymlink;
+  return !examined || isReplaced(now, examined.stat) || !isUnwritten(now, examined.stat);
+}
+
+/** Sets aside the old targets and the spare sources, now that the `moved` copies have the new name. */
 function dropOthers(
   pool: Pool,
   { from, to }: Renaming,
-  kept: Copy,
+  moved: Copy[],
   targets: Copy[],
   sources: Copy[],
   transaction: Transaction,
 ): Status {
-  const durable = syncContents(kept) || syncParent(pool, kept.branch, to);
-  const placed = durable || statOn(pool, kept.branch, to);
-  if (failed(placed)) return placed;
-  const isPlaced = (): boolean => {
-    const now = statOn(pool, kept.branch, to);
-    return !failed(now) && (isSameFile(now, placed) || isUnwritten(now, placed));
-  };
+  const durable = syncContents(moved[0]) || syncParent(pool, moved[0].branch, to);
+  if (failed(durable)) return durable;
+  const placed: Stat[] = [];
+  for (const { branch } of moved) {
+    const stat = statOn(pool, branch, to);
+    if (failed(stat)) return stat;
+    placed.push(stat);
+  }
+  const isPlaced = (): boolean =>
+    moved.every(({ branch }, i) => {
+      const now = statOn(pool, branch, to);
+      return !failed(now) && (isSameFile(now, placed[i]) || isUnwritten(now, placed[i]));
+    });
   for (const copy of [...targets, ...sources]) {
     const isTarget = targets.includes(copy);
     const now = statOn(pool, copy.branch, isTarget ? to : from);
     if (now === Errno.ENOENT) continue;
     if (failed(now)) return now;
-    if (isSameFile(now, placed) && !isSameFile(copy.stat, placed)) continue;
+    if (!isSameFile(now, copy.stat) && placed.some((stat) => isSameFile(now, stat))) continue;
+    // The old target has gone already, so this may be the new file, which a caching filesystem would go on showing.
+    if (isTarget && !copy.followed && isReplaced(now, copy.stat)) continue;
     if (!isTarget && !copy.followed && !isUnwritten(now, copy.stat)) return Errno.ESTALE;
     const before = transaction.steps.length;
     const status = transaction.hide(isTarget ? STEP.hideTo : STEP.hideFrom, copy);
@@ -179,6 +227,21 @@ function syncRemovals(pool: Pool, to: PoolPath, home: Branch, { steps }: Transac
     if (kind !== STEP.hideTo || steps.some((step) => step.kind === STEP.forward && step.branch === branch)) continue;
     const hides = pool.branches.indexOf(branch) < pool.branches.indexOf(home) || pool.policy("getattr").pick !== first;
     const status = hides ? syncParent(pool, branch, to) : 0;
+    if (failed(status)) pool.reportFault(branch, status);
+  }
+}
+
+/** Whether a new file is likely to take the old name at once. To sync after every rename would be too slow. */
+function isBackupName(from: PoolPath, to: PoolPath): boolean {
+  if (to.length <= from.length) return false;
+  for (let i = from.length - 1; i >= 0; i--) if (from.bytes[i] !== to.bytes[i]) return false;
+  return BACKUP_SUFFIX.test(String(to).slice(String(from).length));
+}
+
+/** If a power cut undid the rename, the old file would hide its successor on a later branch. */
+function syncVacancies(pool: Pool, from: PoolPath, branches: Branch[]): void {
+  for (const branch of branches) {
+    const status = branch === pool.branches.at(-1) ? 0 : syncParent(pool, branch, from);
     if (failed(status)) pool.reportFault(branch, status);
   }
 }
@@ -232,6 +295,11 @@ function renameOpening(
     restricted,
     (allowed) => renameAsAsked(source.restrictedIf(allowed.restricted), from.name(), allowed, to.name(), flags),
   );
+}
+
+/** Whether users see the same, and have the same rights, if `copy` takes the place of the one that is shown. */
+function canStandIn(pool: Pool, copy: Copy, shown: Copy): boolean {
+  return copy === shown || (guardedAlike(pool, copy, shown) && isRedundant(shown, copy));
 }
 
 function isRedundant(copy: Copy, kept: Copy): boolean {

@@ -6,6 +6,7 @@ import { sleep } from "../../ffi/memory.ts";
 import type { Stat } from "../../ffi/stat.ts";
 import type { Branch, BranchFile } from "../branches/branch.ts";
 import type { PoolPath } from "../branches/path.ts";
+import { isInPool } from "../branches/stacked.ts";
 import { isAbsence, isExhaustion } from "../errors/kinds.ts";
 import { type Copy, isRealDirectory } from "./copy.ts";
 import { Aside, newTag, renameAsAsked, renameIfFree, statAfresh } from "./destroy.ts";
@@ -170,7 +171,7 @@ export class Transaction {
     const parent = this.#parent(copy.branch, this.to);
     if (failed(parent)) return parent;
     // There the link could be made, and never removed.
-    return isAppendOnly(parent) ? Errno.EPERM : this.#aside(parent, STEP.hideTo).link(copy);
+    return mayBeAppendOnly(parent) ? Errno.EPERM : this.#aside(parent, STEP.hideTo).link(copy);
   }
 
   #undo({ kind, branch, detail, isDone }: Step): Status {
@@ -229,6 +230,12 @@ export class Transaction {
     const cause = describeErrno(failure);
     this.pool.log.warn(`could not ${what} ${path} on ${branch.path} (${cause}): repair the disk and run mergerfs fsck`);
   }
+}
+
+/** A branch that is itself a pool does not tell: each of its copies of the directory has flags of its own. */
+function mayBeAppendOnly(directory: BranchFile): boolean {
+  const stat = directory.fstat();
+  return failed(stat) || isAppendOnly(directory) || isInPool(stat);
 }
 
 /** Tells two files on one branch apart, in one word. A pool that is a branch numbers directories by their paths. */

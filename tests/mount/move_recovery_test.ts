@@ -5,7 +5,7 @@ import { cString } from "../../ffi/bytes.ts";
 import { AT_FDCWD } from "../../ffi/constants.ts";
 import { type Stat, statAt } from "../../ffi/stat.ts";
 import { fingerprint, JOURNAL_FORMAT, rootMark } from "../../src/move/journal.ts";
-import { type Pool, readTree, sys, unplug, withBranches, withPool, writeTree } from "../support/mod.ts";
+import { eventually, type Pool, readTree, sys, unplug, withBranches, withPool, writeTree } from "../support/mod.ts";
 import { command } from "../support/upkeep.ts";
 
 const MOVES = ".mergerfs.moves";
@@ -50,6 +50,17 @@ describe("a move that was cut short, while its source's disk is away", () => {
       plugIn();
       assert.equal(Deno.readTextFileSync(pool.path("a")), "old new");
       assert.deepEqual(trees(pool), [{}, { a: "old new" }]);
+    }));
+
+  it("is finished when the disk is mounted under a pool that started without it", () =>
+    withBranches(TWO_DISKS, async (pool) => {
+      await cutShort(pool, 0, 1);
+      const plugIn = await unplug(pool.branch(0));
+      await pool.mount();
+      await pool.sh("printf ' new' >> a");
+      plugIn();
+      await eventually(() => assert.equal(Deno.readTextFileSync(pool.path("a")), "old new"));
+      await eventually(() => assert.deepEqual(trees(pool), [{}, { a: "old new" }]));
     }));
 
   it("is finished when the disk is added to the running pool", () =>

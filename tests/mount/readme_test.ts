@@ -82,6 +82,7 @@ describe("the README", () => {
       await type(`umount /mnt/pool /mnt/disk3; mount -o remount,size=100T /mnt; mount /mnt/pool
         touch /mnt/pool/new{1..20}`);
       assert.deepEqual(readTree("/mnt/disk3"), {});
+      assert.match(await type("sudo mergerfs doctor || true"), /disk3.* not mounted/s);
     });
   });
 

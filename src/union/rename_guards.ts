@@ -1,0 +1,53 @@
+/** What makes a rename or an exchange unsafe, whichever copies it would move. */
+import { Errno, failed, type Status } from "../../ffi/errno.ts";
+import type { Branch } from "../branches/branch.ts";
+import type { PoolPath } from "../branches/path.ts";
+import { isBranchFault } from "../errors/kinds.ts";
+import { first } from "../policies/table.ts";
+import { type Copy, isRealDirectory } from "./copy.ts";
+import { isSameFile } from "./destroy.ts";
+import { examine, locateDirectory } from "./locate.ts";
+import type { Pool } from "./pool.ts";
+import type { Renaming } from "./rename.ts";
+
+/** EINVAL if the two paths lead to one name in one directory, as through a bind mount or a branch inside a branch. */
+export function checkTwoNames(pool: Pool, { from, sources, to, targets }: Renaming): Status {
+  for (const target of targets) {
+    for (const source of sources) {
+      if (!isSameFile(source.stat, target.stat) || source.followed || target.followed) continue;
+      if (source.stat.isDirectory || source.stat.nlink === 1) return Errno.EINVAL;
+      if (lastName(from) === lastName(to) && shareParent(pool, source, from, target, to)) return Errno.EINVAL;
+    }
+  }
+  return 0;
+}
+
+function lastName(path: PoolPath): string {
+  return String(path).split("/").at(-1)!;
+}
+
+function shareParent(pool: Pool, source: Copy, from: PoolPath, target: Copy, to: PoolPath): boolean {
+  const [a, b] = ([[source, from], [target, to]] as const).map(([{ branch }, path]) => {
+    const parent = locateDirectory(pool, branch, path, path.parentEnd());
+    return failed(parent) ? parent : parent.fstat();
+  });
+  return failed(a) || failed(b) || a.sameInode(b);
+}
+
+/**
+ * EIO if a branch cannot say what it has, and its return could undo the move of `copies` to `path`: by bringing back
+ * part of a directory under the old name, or an old file in front of the new one. A file may still take a name
+ * that nothing is known to have, as a new file may, unless the branch is a filesystem that waits to be mounted again.
+ */
+export function checkFailingBranches(pool: Pool, copies: Copy[], path: PoolPath, replaces: boolean): Status {
+  if (!pool.faulted) return 0;
+  const matters = (branch: Branch): boolean =>
+    copies.some(isRealDirectory) ||
+    (pool.policy("getattr").pick === first && pool.branches.indexOf(branch) < pool.branches.indexOf(copies[0].branch) &&
+      (replaces || branch.hasStopped()));
+  const fails = (branch: Branch): boolean => {
+    const found = examine(pool, branch, path);
+    return failed(found) && isBranchFault(found);
+  };
+  return pool.branches.some((branch) => branch.mode !== "RO" && matters(branch) && fails(branch)) ? Errno.EIO : 0;
+}

@@ -1,0 +1,226 @@
+/** Renames and removals that must not succeed by half, or take one name for two. */
+import assert from "node:assert/strict";
+import { describe, it } from "@std/testing/bdd";
+import { cutPower, reboot, setAppendOnly, setReadOnly, syncDisks, unplug } from "../support/disks.ts";
+import { makeFaulty } from "../support/faulty_branch.ts";
+import {
+  assertErrno,
+  bindMount,
+  mergerfs,
+  type Pool,
+  readTree,
+  sys,
+  withBranches,
+  withPool,
+  writeTree,
+} from "../support/mod.ts";
+
+const trees = (pool: Pool) => pool.branches.map((branch) => readTree(branch));
+
+/** Mounts a further pool beside the test's own, and returns its mount point. */
+async function mountOver(pool: Pool, name: string, branches: string[]): Promise<string> {
+  const root = `${pool.directory}/${name}`;
+  Deno.mkdirSync(root);
+  const { code, stderr } = await mergerfs(["-o", "minfreespace=0,category.create=ff", branches.join(":"), root]);
+  assert.equal(code, 0, stderr);
+  return root;
+}
+
+describe("two paths in the pool that lead to one name", () => {
+  /** `mv` answers EXDEV by removing the target and then copying the source, which has gone with it. */
+  async function assertRefused(pool: Pool, [from, to]: string[], real: string): Promise<void> {
+    for (const linked of [false, true]) {
+      if (linked) sys.link(real, `${real}.link`);
+      for (const flags of [0, sys.RENAME_EXCHANGE]) {
+        assertErrno("EINVAL", () => sys.rename(pool.path(from), pool.path(to), flags));
+      }
+      await assert.rejects(pool.sh(`mv ${from} ${to}`));
+      assert.equal(Deno.readTextFileSync(real), "only copy");
+    }
+  }
+  const branches = [{}, { files: { "films/f": "only copy" } }];
+
+  it("are not renamed onto each other through a bind mount, or a symlink that is followed", () =>
+    withPool({ branches, options: "follow-symlinks=directory" }, async (pool) => {
+      bindMount(pool.branch(1, "films"), pool.branch(0, "bound"));
+      await assertRefused(pool, ["bound/f", "films/f"], pool.branch(1, "films/f"));
+      sys.unlink(pool.branch(1, "films/f.link"));
+      sys.symlink(pool.branch(1, "films"), pool.branch(0, "linked"));
+      await assertRefused(pool, ["linked/f", "films/f"], pool.branch(1, "films/f"));
+    }));
+
+  it("nor through a branch inside a branch", () =>
+    withPool(
+      { branches, list: ([, b]) => [b, `${b}/films`], options: "category.create=epmfs" },
+      (pool) => assertRefused(pool, ["f", "films/f"], pool.branch(1, "films/f")),
+    ));
+});
+
+describe("a rename that meets its own result on a later branch", () => {
+  it("keeps every part of a directory, and a hidden copy that differs", () => {
+    const branches = [{ files: { "d/0": "0", f: "shown" } }, {
+      files: { "d/1": "1", "e/": "", f: "hidden", g: "old" },
+    }];
+    return withBranches({ branches }, async (pool) => {
+      const alias = `${pool.directory}/alias`;
+      bindMount(pool.branch(1), alias);
+      const top = await mountOver(pool, "top", [...pool.branches, alias]);
+      sys.rename(`${top}/d`, `${top}/e`);
+      sys.rename(`${top}/f`, `${top}/g`);
+      assert.deepEqual(trees(pool), [{ "e/0": "0", g: "shown" }, { "e/1": "1", g: "hidden" }]);
+    });
+  });
+
+  it("does not put a stale copy in its place", () =>
+    withPool({ branches: [{ files: { f: "shown" } }, { files: { f: "stale" } }] }, async (pool) => {
+      const top = await mountOver(pool, "top", [pool.branch(0), pool.root]);
+      assertErrno("EXDEV", () => sys.rename(`${top}/f`, `${top}/g`));
+      assert.deepEqual(trees(pool), [{ f: "shown" }, { f: "stale" }]);
+    }));
+});
+
+describe("a branch that is another pool", () => {
+  it("keeps a saved file that is also reached two pools deep", () =>
+    withPool({ branches: 1 }, async (pool) => {
+      const [disk] = pool.branches;
+      const middle = await mountOver(pool, "middle", [pool.root]);
+      for (const [name, branches] of Object.entries({ before: [middle, disk], after: [disk, middle] })) {
+        writeTree(disk, { [`${name}/doc`]: "old" });
+        const top = `${await mountOver(pool, name, branches)}/${name}`;
+        Deno.writeTextFileSync(`${top}/tmp`, "newer");
+        sys.rename(`${top}/tmp`, `${top}/doc`);
+        assert.deepEqual(readTree(`${disk}/${name}`), { doc: "newer" });
+      }
+    }));
+
+  it("is left with nothing set aside in a directory that is append-only", () =>
+    withPool({ branches: 2, list: ([a]) => [a] }, async (pool) => {
+      const before = [{ "d/old": "old", new: "new" }, { "d/old": "stale" }];
+      before.forEach((tree, i) => writeTree(pool.branch(i), tree));
+      setAppendOnly(pool.branch(0, "d"));
+      const top = await mountOver(pool, "top", [pool.root, pool.branch(1)]);
+      assertErrno("EPERM", () => sys.rename(`${top}/new`, `${top}/d/old`));
+      assert.deepEqual(trees(pool), before);
+    }));
+});
+
+describe("a rename under a policy that picks one copy", () => {
+  it("takes the whole of a directory, and one copy of a file", () => {
+    const branches = [{ files: { "d/0": "0", f: "shown" } }, { files: { "d/1": "1", f: "hidden" } }];
+    return withPool({ branches, options: "category.action=epff" }, (pool) => {
+      sys.rename(pool.path("d"), pool.path("e"));
+      sys.rename(pool.path("f"), pool.path("g"));
+      assert.deepEqual(trees(pool), [{ "e/0": "0", g: "shown" }, { "e/1": "1", f: "hidden" }]);
+    });
+  });
+});
+
+describe("a new name shows the owner, mode and contents of the old one", () => {
+  const files = { private: "same", linked: "same", f: "same", "empty/": "" };
+  const branches = [{ files }, { files: { f: "stale" } }, { files: { ...files, "to/": "" } }];
+  const modeOf = (pool: Pool, name: string) => sys.stat(pool.path(name), { fresh: true }).mode & 0o777;
+  const makePrivate = (pool: Pool) => pool.sh("chmod 700 $B0/private $B0/linked $B0/empty");
+
+  it("when the create policy would rather have a hidden copy follow", () =>
+    withPool({ branches, options: "category.create=epff" }, async (pool) => {
+      await makePrivate(pool);
+      assertErrno("EXDEV", () => sys.link(pool.path("linked"), pool.path("to/linked")));
+      for (const name of ["private", "empty", "f"]) sys.rename(pool.path(name), pool.path(`to/${name}`));
+      assert.deepEqual([modeOf(pool, "to/private"), modeOf(pool, "to/empty")], [0o700, 0o700]);
+      assert.equal(Deno.readTextFileSync(pool.branch(0, "to/f")), "same");
+    }));
+
+  it("or is not made, when the disk of the shown copy refuses", () =>
+    withPool({ branches }, async (pool) => {
+      await makePrivate(pool);
+      await pool.sh("mkdir $B0/to; mount -t tmpfs none $B0/to");
+      const before = trees(pool);
+      for (const name of ["private", "empty"]) {
+        assertErrno("EXDEV", () => sys.rename(pool.path(name), pool.path("to/new")));
+      }
+      assertErrno("EXDEV", () => sys.link(pool.path("linked"), pool.path("to/new")));
+      setReadOnly(pool.branch(0));
+      assertErrno("EROFS", () => sys.rename(pool.path("private"), pool.path("new")));
+      assert.deepEqual(trees(pool), before);
+    }));
+});
+
+describe("a disk in trouble", () => {
+  const before = [{ "d/0": "0", doc: "old" }, { "d/1": "1", doc: "older", tmp: "new" }];
+  const branches = before.map((files) => ({ files }));
+
+  it("that has become read-only under the shown copy keeps the hidden ones from being removed", () =>
+    withPool({ branches }, (pool) => {
+      for (const branch of pool.branches) sys.mkdir(`${branch}/empty`);
+      const laid = trees(pool);
+      setReadOnly(pool.branch(0));
+      assertErrno("EROFS", () => sys.unlink(pool.path("doc")));
+      assertErrno("EROFS", () => sys.rmdir(pool.path("empty")));
+      assert.deepEqual(trees(pool), laid);
+    }));
+
+  it("that is absent stops renames and removals under branch-absent=error", () =>
+    withPool({ branches, options: "branch-absent=error" }, async (pool) => {
+      const plugIn = await unplug(pool.branch(0));
+      assertErrno("EIO", () => sys.rename(pool.path("tmp"), pool.path("doc")));
+      assertErrno("EIO", () => sys.unlink(pool.path("doc")));
+      plugIn();
+      assert.deepEqual(trees(pool), before);
+    }));
+
+  it("that gives EIO stops the rename of a directory, and one that its own file could hide", () =>
+    withBranches({ branches: [{ files: { first: "" } }, ...branches] }, async (pool) => {
+      const disk = await makeFaulty(pool.branch(1));
+      await pool.mount();
+      disk.fail("EIO");
+      assertErrno("EIO", () => sys.rename(pool.path("d"), pool.path("e")));
+      assertErrno("EIO", () => sys.rename(pool.path("tmp"), pool.path("doc")));
+      sys.rename(pool.path("first"), pool.path("second"));
+      disk.recover();
+      assert.deepEqual(trees(pool), [{ second: "" }, ...before]);
+    }));
+
+  it("that has shut down stops a rename onto a name that only it has", () =>
+    withPool({ branches: [{ fs: "xfs", files: { doc: "old" } }, { files: { tmp: "new" } }] }, (pool) => {
+      cutPower(pool.branch(0));
+      assertErrno("EIO", () => sys.rename(pool.path("tmp"), pool.path("doc")));
+      assert.deepEqual(readTree(pool.branch(1)), { tmp: "new" });
+    }));
+});
+
+describe("a power cut with one disk ahead of the other", () => {
+  it("finds the new file after a save that first renames the old one to a backup", () =>
+    withPool({ branches: [{ fs: "ext4", mode: "NC" }, { fs: "ext4" }] }, async (pool) => {
+      const [front, back] = pool.branches;
+      const suffixes = ["~", ".bak", ".~2~"];
+      for (const i of suffixes.keys()) writeTree(front, { [`doc${i}`]: "old" });
+      syncDisks(front);
+      for (const [i, suffix] of suffixes.entries()) {
+        sys.rename(pool.path(`doc${i}`), pool.path(`doc${i}${suffix}`));
+        Deno.writeTextFileSync(pool.path(`doc${i}`), "new");
+      }
+      syncDisks(back);
+      cutPower(front, back);
+      await pool.kill();
+      await reboot(front, back);
+      assert.deepEqual(trees(pool), [
+        { "doc0~": "old", "doc1.bak": "old", "doc2.~2~": "old" },
+        { doc0: "new", doc1: "new", doc2: "new" },
+      ]);
+    }));
+
+  it("finds the new file after a save by exchange", () =>
+    withPool({ branches: [{ fs: "ext4" }, { fs: "ext4" }] }, async (pool) => {
+      const [front, back] = pool.branches;
+      writeTree(front, { doc: "old" });
+      writeTree(back, { tmp: "new" });
+      syncDisks(front, back);
+      sys.rename(pool.path("tmp"), pool.path("doc"), sys.RENAME_EXCHANGE);
+      sys.unlink(pool.path("tmp"));
+      syncDisks(front);
+      cutPower(front, back);
+      await pool.kill();
+      await reboot(front, back);
+      assert.deepEqual(trees(pool), [{}, { doc: "new" }]);
+    }));
+});
