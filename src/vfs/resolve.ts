@@ -2,13 +2,16 @@
 import { NAME_MAX, S_IFDIR } from "../../ffi/constants.ts";
 import { Errno, failed, type Failure, type Status } from "../../ffi/errno.ts";
 import { BranchFile } from "../branches/branch.ts";
+import type { PoolPath } from "../branches/path.ts";
 import type { SearchFunction } from "../config/settings.ts";
 import { isAbsence } from "../errors/kinds.ts";
+import { first } from "../policies/table.ts";
 import { PURPOSE, type Purpose } from "../state/claim_table.ts";
 import { keyOfStat, NO_HANDLE, NO_LINK, type NodeId } from "../state/ids.ts";
 import type { Name } from "../state/name.ts";
 import { Copy } from "../union/copy.ts";
 import { examine } from "../union/locate.ts";
+import type { Pool } from "../union/pool.ts";
 import { copiesOf, find } from "../union/search.ts";
 import type { Filesystem } from "./filesystem.ts";
 import { reopenHandle } from "./handle_file.ts";
@@ -29,14 +32,25 @@ export function claimNode(fs: Filesystem, node: NodeId, purpose: Purpose = PURPO
   }
 }
 
-/** One of a file's hard links may have been removed or replaced on the branch, while the request came by another. */
+/**
+ * One of a file's hard links may have been removed or replaced on the branch, or be hidden by now behind a file on
+ * another, while the request came by another name.
+ */
 function hasLostName({ pool, nodes, path }: Filesystem, node: NodeId): boolean {
   const branch = pool.branchById(nodes.branchOf(node));
   if (branch.health.stalled) return false;
   const mark = pool.opened.mark;
   const copy = examine(pool, branch, path);
+  const isLost = failed(copy) ? isAbsence(copy) : !nodes.is(node, copy.stat) || isHidden(pool, copy, path);
   pool.opened.closeFrom(mark);
-  return failed(copy) ? isAbsence(copy) : !nodes.is(node, copy.stat);
+  return isLost;
+}
+
+/** A policy that picks at random or by space hides no copy for good. */
+function isHidden(pool: Pool, copy: Copy, path: PoolPath): boolean {
+  const isSteady = pool.policy("getattr").pick === first || pool.settings.policies.getattr === "newest";
+  const shown = isSteady ? find(pool, "getattr", path) : copy;
+  return !failed(shown) && shown.branch !== copy.branch && !shown.stat.sameInode(copy.stat);
 }
 
 /** The file that is open on a node, or that it kept when it lost its name. Null if there is neither. */

@@ -145,6 +145,20 @@ describe("a new name shows the owner, mode and contents of the old one", () => {
     }));
 });
 
+describe("a hard link whose other name has come to be hidden", () => {
+  it("is still the file that is read and changed", () =>
+    withPool({ branches: [{}, { files: { a0: "linked", a1: "linked" } }] }, (pool) => {
+      for (const [i, [kept, hidden]] of [["a0", "b0"], ["b1", "a1"]].entries()) {
+        sys.link(pool.path(`a${i}`), pool.path(`b${i}`));
+        writeTree(pool.branch(0), { [hidden]: "another file" });
+        assert.equal(Deno.readTextFileSync(pool.path(kept)), "linked");
+        sys.truncate(pool.path(kept), 4);
+        assert.equal(Deno.readTextFileSync(pool.branch(1, kept)), "link");
+        assert.equal(Deno.readTextFileSync(pool.branch(0, hidden)), "another file");
+      }
+    }));
+});
+
 describe("a disk in trouble", () => {
   const before = [{ "d/0": "0", doc: "old" }, { "d/1": "1", doc: "older", tmp: "new" }];
   const branches = before.map((files) => ({ files }));

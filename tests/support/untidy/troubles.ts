@@ -37,7 +37,11 @@ const TROUBLES: Record<string, (model: Model, disk: string) => Promise<() => unk
   "append-only": (model, disk) => {
     const paths = [...readCopies([disk])].filter(([, [{ kind }]]) => kind !== "symlink").map(([path]) => path).sort();
     const some = new Set([1, 2].flatMap(() => model.random.pick(paths)).flatMap((path) => [path, parentOf(path)]));
-    const marked = [...some].filter(() => !model.random.oneIn(3));
+    // A directory that is bound from another disk shares that one's troubles.
+    const others = model.site.disks.filter((other) => other !== disk).map((other) => Deno.statSync(other).dev);
+    const marked = [...some].filter((path) =>
+      !model.random.oneIn(3) && !others.includes(Deno.statSync(disk + path).dev)
+    );
     model.history.push(`  chattr +a ${marked.map((path) => disk + path).join(" ")}`);
     // These follow a rename, and do not count as having the file open.
     const handles = marked.map((path) => sys.open(disk + path, sys.O_PATH));
