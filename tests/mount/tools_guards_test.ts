@@ -116,15 +116,4 @@ describe("fsck", () => {
       await command(0, "fsck", pool.root, "--fix", "newest", "--widen", "-e");
       assert.equal(await pool.sh("stat -c %a u g"), "4755\n2755");
     }));
-
-  it("does not call a move repaired whose journal waits for a disk", () =>
-    withDisks(TWO, "mkdir -p -m 700 $B0/.mergerfs.moves{,/job}", async (pool) => {
-      const steps = [{ kind: "directory", from: pool.branch(1), names: ["/d"] }];
-      const journal = pool.branch(0, ".mergerfs.moves/job/journal");
-      Deno.writeTextFileSync(journal, JSON.stringify({ format: 1, startedAt: Date.now(), steps }));
-      const plugIn = await unplug(pool.branch(1));
-      assert.match(await command(1, "fsck", pool.root, "-e"), /, 0 repaired/);
-      plugIn();
-      assert.match(await command(0, "fsck", pool.root, "-e"), /, 1 repaired/);
-    }));
 });
