@@ -2,6 +2,7 @@
 import { Errno, failed, type Failure } from "../../ffi/errno.ts";
 import type { Stat } from "../../ffi/stat.ts";
 import type { Branch } from "../branches/branch.ts";
+import { mayBeViewOf } from "../branches/stacked.ts";
 import { type Name, nameOf } from "./directories.ts";
 import { type Drop, hasSameContents, hasSameInode, isNoNewer, isUnchanged, type Outcome } from "./journal.ts";
 import type { Ready, Switch } from "./participants.ts";
@@ -31,6 +32,7 @@ export function checkDrop(job: Switch, step: Drop, from: Branch, keeper: Branch 
     const kept = directories.stat(keeper, name);
     if (failed(source) || failed(kept)) return "changed";
     if (!isUnchanged(source, step.source) || !isUnchanged(kept, step.kept)) return "changed";
+    if (mayBeViewOf(kept, source)) return "exists";
     const hindrance = directories.hindrance(from, name.directory);
     if (failed(hindrance)) return hindrance;
     if (isEarlier && passesAnother(pool, from, keeper, step.twins, (branch) => directories.stat(branch, name))) {
@@ -65,7 +67,9 @@ function resumeDrop(
     (hasSameContents(kept, step.kept) ? hadBegun : !isNoNewer(kept, step.kept));
   const names = all.filter((name) => {
     const stat = directories.stat(from, name);
-    return !failed(stat) && hasSameContents(stat, step.source) && isKept(directories.stat(keeper, name));
+    const kept = directories.stat(keeper, name);
+    if (failed(stat) || failed(kept) || mayBeViewOf(kept, stat)) return false;
+    return hasSameContents(stat, step.source) && isKept(kept);
   });
   const source = names.length > 0 ? directories.stat(from, names[0]) : Errno.ENOENT;
   if (failed(source)) return null;

@@ -6,6 +6,7 @@ import { describeErrno } from "../../ffi/libc.ts";
 import { sleep } from "../../ffi/memory.ts";
 import type { Stat } from "../../ffi/stat.ts";
 import type { Branch, BranchFile } from "../branches/branch.ts";
+import { isInPool, pathOnDisk } from "../branches/stacked.ts";
 import { isOutOfSpace } from "../errors/kinds.ts";
 import { Aside, isSameFile, isUnwritten, removeEmptyDirectory, unlinkAsAsked } from "../union/destroy.ts";
 import type { Directories, Name } from "./directories.ts";
@@ -36,7 +37,7 @@ export interface Retirement {
 export function retire(directories: Directories, retirement: Retirement): Outcome {
   const { branch, names, file } = retirement;
   const lease = file.isFile ? openLeased(directories, retirement) : null;
-  if (lease === "busy") return lease;
+  if (typeof lease === "string") return lease;
   const asides: Name[] = [];
   let outcome: Outcome | 0 = 0;
   for (const name of names) {
@@ -93,13 +94,18 @@ export function isBeingWritten(directory: BranchFile | Failure, name: Name): boo
   return written;
 }
 
-/** A descriptor with a lease, or null where none can be had. */
+/** A descriptor with a lease, or null where none can be had. One on another pool's file would miss those on its disk. */
 function openLeased(
   directories: Directories,
-  { branch, names: [name], isPatient }: Retirement,
-): BranchFile | "busy" | null {
-  const directory = directories.open(branch, name.directory);
-  const file = failed(directory) ? directory : directory.openAt(name.last, TO_LEASE);
+  { branch, names, file: examined, isPatient }: Retirement,
+): BranchFile | "busy" | "shadowed" | null {
+  const paths = names.map(({ directory, last }) => {
+    const parent = isInPool(examined) ? directories.open(branch, directory) : null;
+    return parent === null || failed(parent) ? last : pathOnDisk(parent, last);
+  });
+  if (paths.includes(null)) return "shadowed";
+  const directory = directories.open(branch, names[0].directory);
+  const file = failed(directory) ? directory : directory.openAt(paths[0]!, TO_LEASE);
   if (failed(file)) return file === Errno.EAGAIN ? "busy" : null;
   let lease = file.call(takeLease);
   for (let pauses = isPatient ? PATIENCE_PAUSES : 0; lease === "refused" && pauses > 0; pauses--) {

@@ -1,5 +1,5 @@
 /** Where each branch ends. Upkeep takes nothing from beyond a boundary, puts nothing there, and counts no copy there. */
-import { cString } from "../../ffi/bytes.ts";
+import { cString, decodeName } from "../../ffi/bytes.ts";
 import { AT_FDCWD, O_DIRECTORY, O_RDONLY } from "../../ffi/constants.ts";
 import { failed } from "../../ffi/errno.ts";
 import { type Stat, statAt } from "../../ffi/stat.ts";
@@ -9,6 +9,8 @@ import type { Branch } from "../branches/branch.ts";
 import { isWithin, locate } from "../branches/locate.ts";
 import { currentMounts } from "../branches/mounts.ts";
 import { parentOf, PoolPath } from "../branches/path.ts";
+import { MOST_POOLS, POOL_TYPE } from "../branches/stacked.ts";
+import { type PoolReport, STATUS_KEY } from "../state/report.ts";
 import type { Pool } from "../union/pool.ts";
 import { CONTROL_FILE } from "../union/reserved.ts";
 import { statOn } from "./copies.ts";
@@ -16,7 +18,7 @@ import type { Sighting } from "./sighting.ts";
 import { snapraidFiles } from "./snapraid.ts";
 
 export type Boundary =
-  /** The branch's disk is not mounted. */
+  /** The branch's disk is not mounted, or the branch is a pool and one of that pool's disks is not. */
   | "absent"
   /** The branch is the same directory as an earlier one. */
   | "alias"
@@ -54,16 +56,15 @@ export class Territory {
     const paths = new Map(pool.branches.map((branch) => [branch, locate(branch.path).real]));
     const mounts = currentMounts();
     for (const [branch, path] of paths) {
-      if (branch.isPlaceholder()) {
+      if (branch.isPlaceholder() || lacksDisk(path)) {
         this.#foreign.set(branch, "absent");
         continue;
       }
       const root = statOn(pool, branch, "");
       if (failed(root)) continue;
-      const { point = "", type } = mounts.holding(path) ?? {};
       const others = [...paths.values()].filter((other) => other !== path);
       if (this.#isRoot(root)) this.#foreign.set(branch, "alias");
-      else if (type === "fuse.mergerfs" && overlaps(point, path, others)) this.#foreign.set(branch, "pool");
+      else if (overlaps(path, others)) this.#foreign.set(branch, "pool");
       this.#roots.set(branch, root);
     }
     const places = [...paths.values()];
@@ -86,7 +87,7 @@ export class Territory {
   /** Whether a branch's root is no longer the directory that it was, as when its disk has been unmounted. */
   hasGone(branch: Branch): boolean {
     const root = statOn(this.pool, branch, "");
-    return failed(root) || !this.#roots.get(branch)?.sameInode(root);
+    return failed(root) || !this.#roots.get(branch)?.sameInode(root) || lacksDisk(locate(branch.path).real);
   }
 
   /** The boundary at an entry of a directory that is within bounds, and on the device `dev`. */
@@ -144,11 +145,32 @@ export class Territory {
   }
 }
 
-/** Whether `path`, in the pool on `mountpoint`, shows anything that is in one of the directories `others`. */
-function overlaps(mountpoint: string, path: string, others: readonly string[]): boolean {
-  const list = readAttribute(`${mountpoint}/${CONTROL_FILE}`, "user.mergerfs.branches");
-  if (failed(list)) return false;
-  return new TextDecoder().decode(list).split(":")
-    .map((spec) => locate(spec.replace(/=[^=]*$/, "") + path.slice(mountpoint.length)).real)
-    .some((theirs) => others.some((ours) => isWithin(ours, theirs) || isWithin(theirs, ours)));
+/** A key of the pool that a real path is in. Null if it is in none, or if the pool does not say. */
+function askPool(path: string, key: string): string | null {
+  const mount = currentMounts().holding(path);
+  if (mount?.type !== POOL_TYPE) return null;
+  const whole = currentMounts().mounts.find(({ disk, root }) => disk === mount.disk && root === "/") ?? mount;
+  const value = readAttribute(`${whole.point}/${CONTROL_FILE}`, `user.mergerfs.${key}`);
+  return failed(value) ? null : decodeName(value);
+}
+
+/** The directories that a real path shows because it is in a pool, and those that they show in turn. */
+function layersUnder(path: string, depth = 0): string[] {
+  const list = depth < MOST_POOLS ? askPool(path, "branches") : null;
+  return (list?.split(":") ?? [])
+    .map((spec) => locate(spec.replace(/=[^=]*$/, "") + currentMounts().placeOf(path).path).real)
+    .flatMap((layer) => [layer, ...layersUnder(layer, depth + 1)]);
+}
+
+/** Whether `path` is in a pool that shows anything that is in one of the directories `others`. */
+function overlaps(path: string, others: readonly string[]): boolean {
+  return layersUnder(path).some((theirs) => others.some((ours) => isWithin(ours, theirs) || isWithin(theirs, ours)));
+}
+
+/** Whether `path` is in a pool that shows less than it has, because a disk is not mounted. */
+function lacksDisk(path: string): boolean {
+  return [path, ...layersUnder(path)].some((layer) => {
+    const status = askPool(layer, STATUS_KEY);
+    return status !== null && (JSON.parse(status) as PoolReport).branches.some(({ absent }) => absent);
+  });
 }

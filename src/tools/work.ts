@@ -1,12 +1,15 @@
 /** One run of a command that moves or removes files. The same code makes the plan and carries it out. */
-import { O_DIRECTORY, O_RDONLY } from "../../ffi/constants.ts";
+import { O_DIRECTORY, O_NOFOLLOW, O_PATH, O_RDONLY } from "../../ffi/constants.ts";
 import { Errno, failed, type Failure, type Status } from "../../ffi/errno.ts";
 import type { Branch } from "../branches/branch.ts";
+import { currentMounts } from "../branches/mounts.ts";
 import { parentOf, PoolPath } from "../branches/path.ts";
+import { isInPool, mayBeViewOf, pathOnDisk } from "../branches/stacked.ts";
 import { bytesNeeded } from "../move/contents.ts";
 import { finishAbandoned, Jobs, type Switcher } from "../move/jobs.ts";
 import { type Fingerprint, fingerprint, type Outcome, type Step } from "../move/journal.ts";
 import { Staging } from "../move/staging.ts";
+import { makeDurable } from "../union/destroy.ts";
 import type { Pool } from "../union/pool.ts";
 import { Guards } from "./access.ts";
 import { identical, lookAlike, statOn, withSource } from "./copies.ts";
@@ -20,7 +23,13 @@ import { type Boundary, Territory } from "./territory.ts";
 export type Mode = "plan" | "estimate" | "execute";
 
 /** Why a file stays as it is. */
-export type Reason = Exclude<Outcome, "done"> | "no room" | "differs" | "metadata" | "set aside" | Obstacle;
+export type Reason =
+  | Exclude<Outcome, "done">
+  | "no room"
+  | "differs"
+  | "metadata"
+  | "set aside"
+  | Obstacle;
 
 /** Why a file may not be on some branch: its place there is beyond a boundary, or open to more users. */
 export type Obstacle = "out of bounds" | "exposed";
@@ -172,7 +181,8 @@ export class Work {
 
   /** Copies a file to another branch, and for a move removes it here. `twins` are copies proven identical. */
   transfer(kind: "move" | "copy", file: File, to: Branch, twins: readonly Sighting[] = []): void {
-    if (kind === "move" && !file.branch.isWritable()) return this.leave(file, Errno.EROFS);
+    const reason = kind === "move" ? this.#whyItStays(file) : null;
+    if (reason !== null) return this.leave(file, reason);
     this.ledger.enter(file.stat, kind === "move" ? file.branch : null, to);
     const watcher = (bytes: number): void => {
       this.#jobs.staged(bytes);
@@ -189,6 +199,8 @@ export class Work {
 
   /** Has the daemon move a file that is being written. Its writers wait meanwhile, so it gets a job of its own. */
   follow(file: File, to: Branch): void {
+    const reason = this.#whyItStays(file);
+    if (reason !== null) return this.leave(file, reason);
     this.ledger.enter(file.stat, file.branch, to);
     const step: Step = { kind: "follow", from: file.branch.path, names: file.names };
     this.#submit({ kind: "move", file, to }, `follow ${to.id}`, to, () => step);
@@ -196,7 +208,8 @@ export class Work {
 
   /** Removes a file that was proven identical to `kept`. */
   drop(file: File, kept: Sighting, twins: readonly Sighting[] = []): void {
-    if (!file.branch.isWritable()) return this.leave(file, Errno.EROFS);
+    const reason = this.#whyItStays(file) ?? (mayBeViewOf(kept.stat, file.stat) ? "exists" : null);
+    if (reason !== null) return this.leave(file, reason);
     this.ledger.enter(file.stat, file.branch, null);
     this.#submit({ kind: "drop", file, to: kept.branch }, `drop ${file.branch.id}`, this.#roomiest(), () => {
       this.observer.advanced(bytesNeeded(file.stat));
@@ -228,6 +241,16 @@ export class Work {
     if (this.#jobs.isFull) return overlap ? this.#jobs.send() : this.flush();
   }
 
+  /** Why a file cannot be taken off its branch, whatever is to take its place. */
+  #whyItStays({ branch, names, stat }: File): Reason | null {
+    if (!branch.isWritable()) return Errno.EROFS;
+    const isHiding = (pool: Branch): boolean => names.some((name) => mayHideCopies(pool, name));
+    if (stat.isFile && isInPool(stat) && isHiding(branch)) return "shadowed";
+    // A pool that has this branch too would go on to show its next copy.
+    const uncovers = this.pool.branches.some((other) => this.territory.ofBranch(other) === "pool" && isHiding(other));
+    return uncovers ? "shadowed" : null;
+  }
+
   #passOver(branch: Branch, name: string, boundary: Boundary): void {
     if (this.#passedOver.has(branch.id + name) || (name !== "" && this.selection.excludes([name], [branch]))) return;
     this.#passedOver.add(branch.id + name);
@@ -257,7 +280,10 @@ export class Work {
   }
 
   /** A twin that was written a moment ago may be in memory alone, and is about to be the only copy. */
-  #secure({ branch, stat }: Sighting): Status {
+  #secure(twin: Sighting): Status {
+    const { branch, stat } = twin;
+    // syncfs does not reach the server of a FUSE filesystem.
+    if (currentMounts().byId(stat.mountId)?.type.startsWith("fuse")) return syncWithParents(twin);
     if (stat.ctime + stat.ctimeNsec / 1e9 < (this.#syncedAt.get(branch) ?? -Infinity)) return 0;
     this.#syncedAt.set(branch, Date.now() / 1000);
     const root = branch.open(new PoolPath(), 0, O_RDONLY | O_DIRECTORY);
@@ -274,6 +300,27 @@ export class Work {
       branch.isWritable() && this.ledger.has(branch) ? this.ledger.room(branch) + branch.minFreeSpace : -Infinity;
     const hosts = this.ledger.receivers.length > 0 ? this.ledger.receivers : this.pool.branches;
     return hosts.reduce((best, next) => free(next) > free(best) ? next : best);
+  }
+}
+
+/** Whether a branch that is another pool has more under a name than the one copy that it shows, or does not say. */
+function mayHideCopies(branch: Branch, name: string): boolean {
+  const path = PoolPath.of(name);
+  const directory = branch.open(path, path.parentEnd(), O_PATH | O_DIRECTORY);
+  if (failed(directory)) return false;
+  const mayHide = !failed(directory.statAt(path.name())) && pathOnDisk(directory, path.name()) === null;
+  directory.close();
+  return mayHide;
+}
+
+function syncWithParents({ branch, name, stat }: Sighting): Status {
+  const path = PoolPath.of(name);
+  for (let end = stat.isFile ? path.length : path.parentEnd();; end = path.parentEnd(end)) {
+    const file = branch.open(path, end, O_PATH | O_NOFOLLOW);
+    if (failed(file)) return file;
+    const status = makeDurable(file);
+    file.close();
+    if (failed(status) || end === 0) return status;
   }
 }
 

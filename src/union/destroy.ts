@@ -61,8 +61,9 @@ export function isUnwritten(a: Stat, b: Stat): boolean {
     (a.isDirectory || (a.size === b.size && a.mtime === b.mtime && a.mtimeNsec === b.mtimeNsec));
 }
 
-/** Whether a branch still has the examined file at `path`, unwritten, and by no symlink. */
+/** Whether a branch still has the examined file at `path`, unwritten, and by no symlink. False where it cannot be known. */
 export function isStillThere(branch: Branch, path: PoolPath, examined: Stat): boolean {
+  if (isStacked(examined)) return false;
   const directory = branch.open(path, path.parentEnd(), O_PATH | O_DIRECTORY);
   if (failed(directory)) return false;
   const now = statAfresh(directory, path.name());
