@@ -47,7 +47,8 @@ export function checkDrop(job: Switch, step: Drop, from: Branch, keeper: Branch 
       const kept = directories.statAfresh(keeper, name);
       return !failed(kept) && hasSameContents(kept, step.kept);
     });
-  return objectToSuccessor(job, names, from, null) ?? { from, names, source, copy: null, otherStays };
+  return objectToSuccessor(job, names, from, null, [step.kept, ...step.twins ?? []]) ??
+    { from, names, source, copy: null, otherStays };
 }
 
 /**

@@ -1,16 +1,9 @@
 /** Keeps upkeep from letting anybody at a file who could not get at it before. */
 import type { Stat } from "../../ffi/stat.ts";
-import type { Branch } from "../branches/branch.ts";
-import { Access, unsticks } from "../move/access.ts";
+import { unsticks } from "../move/access.ts";
 
 const [READ, WRITE, SEARCH] = [4, 2, 1];
 const [SET_UID, SET_GID] = [0o4000, 0o2000];
-
-export class Guards extends Access {
-  holdFor(directory: string, from: Branch, to: Branch): boolean {
-    return !this.opensUp(from, to, directory);
-  }
-}
 
 /** Whether a program would come to run as a user or a group that it does not run as now. */
 function empowers(now: Stat, next: Stat): boolean {

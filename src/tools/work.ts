@@ -5,13 +5,13 @@ import type { Branch } from "../branches/branch.ts";
 import { currentMounts } from "../branches/mounts.ts";
 import { parentOf, PoolPath } from "../branches/path.ts";
 import { isInPool, mayBeViewOf, pathOnDisk } from "../branches/stacked.ts";
+import { Access } from "../move/access.ts";
 import { bytesNeeded } from "../move/contents.ts";
 import { finishAbandoned, Jobs, type Switcher } from "../move/jobs.ts";
 import { type Fingerprint, fingerprint, type Outcome, type Step } from "../move/journal.ts";
 import { Staging } from "../move/staging.ts";
 import { makeDurable } from "../union/destroy.ts";
 import type { Pool } from "../union/pool.ts";
-import { Guards } from "./access.ts";
 import { identical, lookAlike, statOn, withSource } from "./copies.ts";
 import type { File, Search } from "./files.ts";
 import { Ledger } from "./ledger.ts";
@@ -61,7 +61,7 @@ export class Work {
   /** How many times a file has been acted on or left. */
   decisions = 0;
   readonly #jobs: Jobs;
-  readonly #guards: Guards;
+  readonly #access: Access;
   readonly #passedOver = new Set<string>();
   /** When executing: the files that this run has given up on, and those that it may try again. */
   readonly #refused = new Set<string>();
@@ -78,7 +78,7 @@ export class Work {
     private readonly switcher: Switcher,
   ) {
     this.territory = new Territory(pool);
-    this.#guards = new Guards(pool);
+    this.#access = new Access(pool);
     this.ledger = new Ledger(pool, this.territory, this.executes);
     this.#jobs = new Jobs(switcher);
   }
@@ -146,7 +146,7 @@ export class Work {
 
   /** Whether the directories above a file would keep out on another branch all whom they keep out now. */
   staysGuarded(file: File, to: Branch): boolean {
-    return file.names.every((name) => this.#guards.holdFor(parentOf(name), file.branch, to));
+    return file.names.every((name) => !this.#access.opensUp(file.branch, to, parentOf(name)));
   }
 
   isRefused({ branch, name }: Sighting): boolean {
