@@ -61,6 +61,7 @@ const PLACES: Record<string, [calls: string, rule: string][]> = {
   ],
   "move/contents.ts": [["truncate", "It extends the new copy over a hole at its end."]],
   "move/directories.ts": [["removeEmptyDirectory", "It is an empty draft of a clone, older than this thread."]],
+  "move/overtaken.ts": [["renameIfFree", "An old copy goes to a free name, out of the way of a newer file."]],
   "move/retire.ts": [
     ["Aside Aside", "The source is set aside and checked again before it goes."],
     [
