@@ -13,6 +13,7 @@ import { Staging } from "../move/staging.ts";
 import { makeDurable } from "../union/destroy.ts";
 import type { Pool } from "../union/pool.ts";
 import { identical, lookAlike, statOn, withSource } from "./copies.ts";
+import type { DOUBTS } from "./doubts.ts";
 import type { File, Search } from "./files.ts";
 import { Ledger } from "./ledger.ts";
 import type { Selection } from "./selection.ts";
@@ -29,7 +30,8 @@ export type Reason =
   | "differs"
   | "metadata"
   | "set aside"
-  | Obstacle;
+  | Obstacle
+  | keyof typeof DOUBTS;
 
 /** Why a file may not be on some branch: its place there is beyond a boundary, or open to more users. */
 export type Obstacle = "out of bounds" | "exposed";
@@ -208,7 +210,7 @@ export class Work {
 
   /** Removes a file that was proven identical to `kept`. */
   drop(file: File, kept: Sighting, twins: readonly Sighting[] = []): void {
-    const reason = this.#whyItStays(file) ?? (mayBeViewOf(kept.stat, file.stat) ? "exists" : null);
+    const reason = this.#whyItStays(file) ?? (mayBeViewOf(kept.stat, file.stat) ? "view" : null);
     if (reason !== null) return this.leave(file, reason);
     this.ledger.enter(file.stat, file.branch, null);
     this.#submit({ kind: "drop", file, to: kept.branch }, `drop ${file.branch.id}`, this.#roomiest(), () => {
@@ -245,7 +247,7 @@ export class Work {
   #whyItStays({ branch, names, stat }: File): Reason | null {
     if (!branch.isWritable()) return Errno.EROFS;
     const isHiding = (pool: Branch): boolean => names.some((name) => mayHideCopies(pool, name));
-    if (stat.isFile && isInPool(stat) && isHiding(branch)) return "shadowed";
+    if (stat.isFile && isInPool(stat) && isHiding(branch)) return "inner copies";
     // A pool that has this branch too would go on to show its next copy.
     const uncovers = this.pool.branches.some((other) => this.territory.ofBranch(other) === "pool" && isHiding(other));
     return uncovers ? "shadowed" : null;

@@ -53,8 +53,8 @@ describe("a branch that is a view of another", () => {
         sh(`mount -n -t overlay -o lowerdir=${lower},upperdir=up,workdir=work o "$PWD/view"`, { cwd }),
       list: ([a, lower]) => [`${a}/view`, lower],
     }, async (pool) => {
-      assert.match(await command(1, "drain", pool.root, pool.branch(1), "-e"), /left .*f: /);
-      assert.match(await command(1, "dedup", pool.root, "-e"), /left .*f: /);
+      assert.match(await command(1, "drain", pool.root, pool.branch(1), "-e"), /may be this very file/);
+      assert.match(await command(1, "dedup", pool.root, "-e"), /may be this very file/);
       assert.deepEqual(readTree(pool.branch(1)), { f: "only" });
     }));
 });
@@ -67,7 +67,7 @@ describe("a pool that is a branch", () => {
       over((own) => [inner.root, own], async (pool) => {
         using _writer = Deno.openSync(inner.branch(0, "log"), { append: true });
         const said = await command(1, "tier", pool.root, "--from", inner.root, "--below", "0", "-e");
-        assert.match(said, /left .*twice: /);
+        assert.match(said, /twice.*has several copies/);
         assert.deepEqual(readTree(pool.branch(0)), { plain: "moves" });
         assert.deepEqual([inner.where("twice"), inner.where("log"), inner.where("plain")], [[0, 1], [0], []]);
       })));

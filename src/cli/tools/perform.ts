@@ -8,10 +8,12 @@ import { type Action, type Mode, type Reason, Work } from "../../tools/work.ts";
 import type { Request } from "./arguments.ts";
 import type { Connection } from "./connection.ts";
 import { type Amount, Progress } from "./progress.ts";
+import { DOUBTS } from "../../tools/doubts.ts";
 import { failureText, passedOverLine, selectionFor } from "./scope.ts";
 import { count, duration, paint, printable, say, size } from "./text.ts";
 
 const REASONS: Record<Exclude<Reason, number>, string> = {
+  ...DOUBTS,
   "changed": "it is being changed; run this again later",
   "busy": "a program has it open in a way that cannot follow a move; close it, and run this again",
   "exists": "the other branch has something else of that name; see mergerfs fsck",
