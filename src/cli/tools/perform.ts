@@ -17,14 +17,15 @@ const REASONS: Record<Exclude<Reason, number>, string> = {
   "changed": "it is being changed; run this again later",
   "busy": "a program has it open in a way that cannot follow a move; close it, and run this again",
   "exists": "the other branch has something else of that name; see mergerfs fsck",
-  "shadowed": "a different copy on another branch would come to be shown; see mergerfs fsck",
+  "shadowed":
+    "a different copy on another branch, or on a disk that is not mounted, could come to be shown; see mergerfs fsck",
   "linked": "it has hard links that cannot come along",
   "no room": "no branch that it could go to takes new files and has room above minfreespace",
   "differs": "another branch has something different under that name; remove the one that you do not want",
   "metadata": "its copy on another branch has another owner, mode, attributes or links; see mergerfs fsck",
   "set aside": "an interrupted operation set it aside; run mergerfs fsck --execute",
   "out of bounds": "on the branches that it could go to, its directory is a mount, a subvolume or another branch",
-  "exposed": "a directory above it is more private here than the pool shows; see mergerfs fsck",
+  "exposed": "a directory above it is more private on one branch than on another; see mergerfs fsck",
 };
 
 /** What a line of the plan starts with, what the sum says before and after, and what it counts. */
