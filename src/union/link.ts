@@ -31,8 +31,8 @@ export function link(pool: Pool, copies: Copy[], target: PoolPath): Status {
   const allowed = sources.filter((copy) => mayReceive(pool, copy.branch, target));
   if (allowed.length === 0) return Errno.EXDEV;
   // If only a different copy got the name, the two names would show different files.
-  if (sources.includes(shown) && !allowed.includes(shown) && !areAlike(pool, shown, allowed[0])) {
-    return Errno.EXDEV;
+  if (!allowed.includes(shown) && !areAlike(pool, shown, allowed[0])) {
+    return shown.isWritable() ? Errno.EXDEV : Errno.EROFS;
   }
   const leader = allowed.includes(shown) ? shown : allowed[0];
   const status = linkCopy(pool, leader, target);

@@ -141,6 +141,7 @@ describe("a new name shows the owner, mode and contents of the old one", () => {
       assertErrno("EXDEV", () => sys.link(pool.path("linked"), pool.path("to/new")));
       setReadOnly(pool.branch(0));
       assertErrno("EROFS", () => sys.rename(pool.path("private"), pool.path("new")));
+      for (const name of ["linked", "f"]) assertErrno("EROFS", () => sys.link(pool.path(name), pool.path("new")));
       assert.deepEqual(trees(pool), before);
     }));
 });
