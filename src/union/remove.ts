@@ -30,7 +30,6 @@ export function unlink(pool: Pool, path: PoolPath, copies: Copy[], progress: Pro
   const alike = copies.length === 1 ? copies : copies.filter((copy) => checkAllEmpty([copy]) === 0);
   const targets = alike.length === 0 ? Errno.ENOTEMPTY : selectToAct(pool, "unlink", alike);
   if (failed(targets)) return targets;
-  if (isStuck(pool, alike)) return Errno.EROFS;
   if (targets.length > 1) return removeTogether(pool, path, targets, progress);
   // Served again, the request must not take the copy that this one uncovers.
   if (copies.length > 1) progress.record([targets[0].branch.id]);
@@ -43,7 +42,6 @@ export function rmdir(pool: Pool, path: PoolPath, copies: Copy[], progress: Prog
   if (directories.length === 0) return pool.repeating ? 0 : Errno.ENOTDIR;
   const targets = selectToAct(pool, "rmdir", directories);
   if (failed(targets)) return targets;
-  if (isStuck(pool, directories)) return Errno.EROFS;
   const attempt = (): Status => {
     // A single copy needs no check: its own rmdir makes it.
     if (directories.length === 1) return removeCopy(pool, path, targets[0]);
@@ -53,13 +51,6 @@ export function rmdir(pool: Pool, path: PoolPath, copies: Copy[], progress: Prog
   };
   const status = attempt();
   return status === Errno.ENOTEMPTY && settleLeftovers(pool, path, directories) ? attempt() : status;
-}
-
-/** Whether the name would stay because its disk has become read-only. On a branch given as RO, it is meant to. */
-function isStuck(pool: Pool, copies: Copy[]): boolean {
-  if (copies.length === 1) return false;
-  const [shown] = pickCopies(pool.policy("getattr"), copies);
-  return shown.branch.mode !== "RO" && !shown.isWritable();
 }
 
 /** The copy that is shown comes last, so that no other is ever uncovered. */

@@ -56,7 +56,10 @@ export function select(pool: Pool, action: ActionFunction, copies: Copy[]): Copy
 /** The same for an action that follows at once: a lone copy's filesystem says by itself if it is read-only. */
 export function selectToAct(pool: Pool, action: ActionFunction, copies: Copy[]): Copy[] | Failure {
   const isPlain = copies.length === 1 && pool.policy(action).among !== "no branch" && copies[0].branch.isWritable();
-  return isPlain ? copies : select(pool, action, copies);
+  if (isPlain) return copies;
+  // A change to the hidden copies alone would be a success that nobody sees. Behind an RO branch, that is what is meant.
+  const [shown] = pickCopies(pool.policy("getattr"), copies);
+  return shown.branch.mode !== "RO" && !shown.isWritable() ? Errno.EROFS : select(pool, action, copies);
 }
 
 function isWritable(copy: Copy): boolean {

@@ -164,13 +164,14 @@ describe("a disk in trouble", () => {
   const before = [{ "d/0": "0", doc: "old" }, { "d/1": "1", doc: "older", tmp: "new" }];
   const branches = before.map((files) => ({ files }));
 
-  it("that has become read-only under the shown copy keeps the hidden ones from being removed", () =>
+  it("that has become read-only under the shown copy keeps the hidden ones from being removed or changed", () =>
     withPool({ branches }, (pool) => {
       for (const branch of pool.branches) sys.mkdir(`${branch}/empty`);
       const laid = trees(pool);
       setReadOnly(pool.branch(0));
       assertErrno("EROFS", () => sys.unlink(pool.path("doc")));
       assertErrno("EROFS", () => sys.rmdir(pool.path("empty")));
+      assertErrno("EROFS", () => sys.truncate(pool.path("doc"), 0));
       assert.deepEqual(trees(pool), laid);
     }));
 
