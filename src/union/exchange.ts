@@ -1,7 +1,9 @@
 /** RENAME_EXCHANGE for the pool as a whole: every copy swaps, or none does. */
 import { RENAME_EXCHANGE } from "../../ffi/constants.ts";
-import { Errno, failed, type Status } from "../../ffi/errno.ts";
+import { Errno, failed, type Failure, type Status } from "../../ffi/errno.ts";
 import type { Stat } from "../../ffi/stat.ts";
+import type { Branch } from "../branches/branch.ts";
+import type { PoolPath } from "../branches/path.ts";
 import { type Copy, copyOn } from "./copy.ts";
 import { isForbiddenName } from "./create.ts";
 import { isSameFile, isUnwritten } from "./destroy.ts";
@@ -11,6 +13,9 @@ import { renameCopy, type Renaming, statOn, syncContents, syncParent } from "./r
 import { checkFailingBranches, checkTwoNames } from "./rename_guards.ts";
 import { fingerprint, type Progress, STEP, Transaction } from "./transaction.ts";
 
+/** What a branch has at a name, or ENOENT. */
+type Sight = Stat | Failure;
+
 export function exchange(pool: Pool, renaming: Renaming, progress: Progress): Status {
   const { from, sources, to, targets } = renaming;
   let status = checkTwoNames(pool, renaming) || check(pool, renaming) ||
@@ -18,13 +23,14 @@ export function exchange(pool: Pool, renaming: Renaming, progress: Progress): St
     checkFailingBranches(pool, targets, from, true);
   if (failed(status)) return status;
   const transaction = new Transaction(pool, progress, from, to);
-  const copies = pool.branches.flatMap((branch) => copyOn(sources, branch) ?? copyOn(targets, branch) ?? []);
-  const names = copies.map((copy) =>
-    copy.followed || copies.length > 1 ? statOn(pool, copy.branch, sources.includes(copy) ? from : to) : copy.stat
-  );
-  for (const [i, before] of names.entries()) {
-    status ||= failed(before) ? before : swap(pool, renaming, transaction, copies[i], before);
-  }
+  const branches = pool.branches.filter((branch) => copyOn(sources, branch) ?? copyOn(targets, branch));
+  const look = (copy: Copy | undefined, path: PoolPath): Sight =>
+    !copy ? Errno.ENOENT : copy.followed || branches.length > 1 ? statOn(pool, copy.branch, path) : copy.stat;
+  const before = branches.map((branch) => [look(copyOn(sources, branch), from), look(copyOn(targets, branch), to)]);
+  for (const [i, branch] of branches.entries()) status ||= swap(pool, renaming, transaction, branch, before[i]);
+  // A branch that is a pool may have been passed over for a second way, and yet have had one of the files to itself.
+  const isMissing = (path: PoolPath): boolean => branches.every((branch) => failed(statOn(pool, branch, path)));
+  if (status === 0 && transaction.steps.length < branches.length && [from, to].some(isMissing)) status = Errno.EXDEV;
   status ||= syncCrossing(pool, renaming, transaction);
   transaction.end(status);
   pool.forgetPaths();
@@ -49,32 +55,34 @@ function syncCrossing(pool: Pool, { from, sources, to, targets }: Renaming, { st
   return status;
 }
 
-/** `before` is what the name of `copy` was before any branch swapped. */
+/** `before` is what the branch had at the two names before any branch swapped. */
 function swap(
   pool: Pool,
   { from, sources, to, targets }: Renaming,
   transaction: Transaction,
-  copy: Copy,
-  before: Stat,
+  branch: Branch,
+  before: Sight[],
 ): Status {
-  const { branch } = copy;
   const [atFrom, atTo] = [copyOn(sources, branch), copyOn(targets, branch)];
-  const now = transaction.steps.length > 0 ? statOn(pool, branch, atFrom ? from : to) : before;
-  if (failed(now)) return now === Errno.ENOENT ? 0 : now;
-  // A second way to names that have been swapped would swap them back.
-  if (hasChanged(copy, before, now)) return 0;
+  const copy = (atFrom ?? atTo)!;
+  const now = transaction.steps.length > 0 ? [from, to].map((path) => statOn(pool, branch, path)) : before;
+  for (const sight of [...before, ...now]) if (failed(sight) && sight !== Errno.ENOENT) return sight;
+  const changed = now.map((sight, i) => hasChanged(copy, before[i], sight));
+  // A second way to names that have been swapped would swap them back. A way to only one strands the other's copy.
+  if (changed.includes(true)) return (atFrom && !changed[0]) || (atTo && !changed[1]) ? Errno.EXDEV : 0;
   if (!atFrom) return transaction.step(STEP.backward, branch, 0, () => renameCopy(pool, copy, to, from));
   if (!atTo) return transaction.step(STEP.forward, branch, 0, () => renameCopy(pool, copy, from, to));
   return transaction.step(
     STEP.swap,
     branch,
-    fingerprint(now),
+    failed(now[0]) ? 0 : fingerprint(now[0]),
     () => renameCopy(pool, copy, from, to, atTo, RENAME_EXCHANGE),
   );
 }
 
 /** Whether the name is now another file than the copy. Off a local disk, the two may have one number. */
-function hasChanged(copy: Copy, before: Stat, now: Stat): boolean {
+function hasChanged(copy: Copy, before: Sight, now: Sight): boolean {
+  if (failed(before) || failed(now)) return before !== now;
   if (!isSameFile(now, before)) return true;
   if (now === before || copy.space?.isLocal) return false;
   return !isUnwritten(now, before) || fingerprint(now) !== fingerprint(before) ||
