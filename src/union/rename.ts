@@ -99,14 +99,15 @@ function shownOf(pool: Pool, copies: Copy[]): Copy {
   return pickCopies(pool.policy("getattr"), copies)[0];
 }
 
-/** Whether a copy that has to stay holds what the new name would then lack. */
+/** Whether a copy that has to stay holds what the new name would then lack, or was not meant to go on showing. */
 function strands(pool: Pool, sources: Copy[], picked: Copy[]): boolean {
   const shown = shownOf(pool, sources);
   return sources.some((copy) => {
     // Directories on a branch that was given as RO are meant to stay where they are.
     const matters = isRealDirectory(copy) ? copy.branch.mode !== "RO" : copy === shown;
     if (!matters || copy.isWritable()) return false;
-    return copy === shown ? !canStandIn(pool, picked[0], shown) : !isRedundant(copy, picked[0]);
+    if (copy !== shown) return !isRedundant(copy, picked[0]);
+    return copy.branch.mode !== "RO" || !canStandIn(pool, picked[0], shown);
   });
 }
 

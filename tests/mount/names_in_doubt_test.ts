@@ -186,6 +186,19 @@ describe("a disk in trouble", () => {
       assert.deepEqual(trees(pool), laid);
     }));
 
+  it("that has become read-only under the shown copy keeps an equal one from being renamed", () =>
+    withPool({ branches: [{ files: { f: "same" } }, { files: { f: "same" } }] }, (pool) => {
+      setReadOnly(pool.branch(0));
+      assertErrno("EROFS", () => sys.rename(pool.path("f"), pool.path("g")));
+      assert.deepEqual(trees(pool), [{ f: "same" }, { f: "same" }]);
+    }));
+
+  it("that is read-only and mounted inside a branch leaves the rest of that branch writable", () =>
+    withPool({ branches, options: "category.create=ff" }, async (pool) => {
+      await pool.sh("mount -t tmpfs -o ro none $B0/d; touch d/new; rm doc");
+      assert.deepEqual([pool.where("d/new"), pool.where("doc")], [[1], []]);
+    }));
+
   it("that is absent stops renames and removals under branch-absent=error", () =>
     withPool({ branches, options: "branch-absent=error" }, async (pool) => {
       const plugIn = await unplug(pool.branch(0));
