@@ -1,6 +1,6 @@
 /** Makes new names where the create policies say. */
 import { type CString, cString } from "../../ffi/bytes.ts";
-import { O_CREAT, O_EXCL, O_PATH, O_TMPFILE, X_OK } from "../../ffi/constants.ts";
+import { O_CREAT, O_EXCL, O_TMPFILE, X_OK } from "../../ffi/constants.ts";
 import { Errno, failed, type Failure, type Status } from "../../ffi/errno.ts";
 import { describeErrno } from "../../ffi/libc.ts";
 import type { Branch, BranchFile } from "../branches/branch.ts";
@@ -13,6 +13,7 @@ import { ensureParent } from "./clone.ts";
 import { Copy } from "./copy.ts";
 import { branchFlags, openCopy } from "./open.ts";
 import type { Pool } from "./pool.ts";
+import { noteRefusal } from "./read_only.ts";
 import { isReservedName } from "./reserved.ts";
 import { find } from "./search.ts";
 
@@ -95,21 +96,9 @@ function onChosenBranches(pool: Pool, use: CreateFunction, path: PoolPath, make:
 function makeOn(pool: Pool, branch: Branch, path: PoolPath, make: Maker): Status {
   const directory = ensureParent(pool, branch, path);
   const result = failed(directory) ? directory : addingTo(pool, directory, false, make);
-  if (result === Errno.EROFS && !isInReadOnlyMount(branch, path)) branch.markReadOnly();
+  if (result === Errno.EROFS) noteRefusal(branch, path);
   else if (failed(result) && isBranchFault(result)) pool.reportFault(branch, result);
   return result;
-}
-
-/** A read-only mount inside a branch says nothing of the rest of the branch. */
-function isInReadOnlyMount(branch: Branch, path: PoolPath): boolean {
-  for (let end = path.parentEnd(); end > 0; end = path.parentEnd(end)) {
-    const directory = branch.open(path, end, O_PATH);
-    if (failed(directory)) continue;
-    const [here, root] = [directory.statfs(), branch.space()];
-    directory.close();
-    return !failed(here) && here.readOnly && !failed(root) && !root.readOnly;
-  }
-  return false;
 }
 
 /**

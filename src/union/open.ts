@@ -20,6 +20,7 @@ import { UNKNOWN } from "../cache/path_cache.ts";
 import { Copy } from "./copy.ts";
 import { guardedAlike, locate } from "./locate.ts";
 import type { Pool } from "./pool.ts";
+import { noteRefusal } from "./read_only.ts";
 import { find } from "./search.ts";
 
 const OWNER_WRITE = 0o200;
@@ -68,7 +69,7 @@ export function openCopy(pool: Pool, copy: Copy, path: PoolPath | null, flags: n
   if (opened === Errno.EACCES && allowsNfsHack(pool, copy, path)) {
     opened = openDespiteMode(copy, copy.stat.mode, OWNER_WRITE, how);
   }
-  if (opened === Errno.EROFS) copy.branch.markReadOnly();
+  if (opened === Errno.EROFS && path) noteRefusal(copy.branch, path);
   if (failed(opened)) return opened;
   if (pool.settings.kernelOptions.includes("noatime")) keepAccessTime(opened);
   const file = new Copy(copy.branch, pool.opened.own(opened).fd, copy.stat);

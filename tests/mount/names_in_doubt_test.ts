@@ -195,7 +195,9 @@ describe("a disk in trouble", () => {
 
   it("that is read-only and mounted inside a branch leaves the rest of that branch writable", () =>
     withPool({ branches, options: "category.create=ff" }, async (pool) => {
-      await pool.sh("mount -t tmpfs -o ro none $B0/d; touch d/new; rm doc");
+      await pool.sh("mount --bind -o ro $B0/d $B0/d; touch d/new");
+      assertErrno("EROFS", () => sys.open(pool.path("d/0"), sys.O_WRONLY));
+      sys.unlink(pool.path("doc"));
       assert.deepEqual([pool.where("d/new"), pool.where("doc")], [[1], []]);
     }));
 
