@@ -18,7 +18,7 @@ type Sight = Stat | Failure;
 
 export function exchange(pool: Pool, renaming: Renaming, progress: Progress): Status {
   const { from, sources, to, targets } = renaming;
-  let status = checkTwoNames(pool, renaming) || check(pool, renaming) ||
+  let status = checkTwoNames(pool, from, sources, to, targets) || check(pool, renaming) ||
     checkFailingBranches(pool, sources, to, true) ||
     checkFailingBranches(pool, targets, from, true);
   if (failed(status)) return status;

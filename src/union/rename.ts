@@ -32,8 +32,9 @@ export interface Renaming {
 /** Every copy that the policy picks follows and the new name shows it, or nothing changes. */
 export function rename(pool: Pool, renaming: Renaming, mayReplace: boolean, progress: Progress): Status {
   const status = renameAsPlanned(pool, renaming, mayReplace, progress);
+  const { from, sources, to, targets } = renaming;
   // After EXDEV, `mv` removes the target before it reads the source.
-  return status === Errno.EXDEV ? checkTwoNames(pool, renaming) || status : status;
+  return status === Errno.EXDEV ? checkTwoNames(pool, from, sources, to, targets) || status : status;
 }
 
 function renameAsPlanned(pool: Pool, renaming: Renaming, mayReplace: boolean, progress: Progress): Status {

@@ -8,10 +8,9 @@ import { type Copy, isRealDirectory } from "./copy.ts";
 import { isSameFile } from "./destroy.ts";
 import { examine, locateDirectory } from "./locate.ts";
 import type { Pool } from "./pool.ts";
-import type { Renaming } from "./rename.ts";
 
 /** EINVAL if the two paths lead to one name in one directory, as through a bind mount or a branch inside a branch. */
-export function checkTwoNames(pool: Pool, { from, sources, to, targets }: Renaming): Status {
+export function checkTwoNames(pool: Pool, from: PoolPath, sources: Copy[], to: PoolPath, targets: Copy[]): Status {
   for (const target of targets) {
     for (const source of sources) {
       if (!isSameFile(source.stat, target.stat) || source.followed || target.followed) continue;
