@@ -59,7 +59,10 @@ describe("doctor", () => {
       plugIn();
       Deno.mkdirSync(`${pool.directory}/branch2`);
       Deno.chmodSync(`${pool.directory}/branch2`, sys.stat(pool.root).mode);
+      await finds(/branch2 has no disk mounted on it.*\n.*sudo rmdir \S+branch2\n/);
+      await mountFilesystem(`${pool.directory}/branch2`);
       await finds(/branch2 is not in the pool now.*\n.*mergerfs branch add/);
+      sys.umount(`${pool.directory}/branch2`, sys.MNT_DETACH);
       pool.set("branches", `+${pool.directory}/branch2`);
       await finds(/branch2 is an empty directory with no disk mounted on it/);
     }));
@@ -113,8 +116,15 @@ describe("doctor", () => {
       await command(0, "fsck", "--fix", "nonroot", "-e");
       await pool.sh('chmod 750 "$B1"');
       await finds(/top directories differ.*0750 on \S+branch1/);
-      await pool.sh("chmod 755 .");
-      await findsNothing();
+      const obey = async () => {
+        await sh(/sudo chown .*/.exec(await command(1, "doctor"))![0].replaceAll("sudo ", ""));
+        await findsNothing();
+      };
+      await pool.sh('chmod g+s "$B1"');
+      await obey();
+      await pool.sh('chown 1500:1500 "$B1"');
+      await obey();
+      assert.deepEqual(pool.branches.map((path) => Deno.statSync(path).uid), [1500, 1500]);
     }));
 
   it("says what an older kernel lacks, and fits 80 columns", () =>

@@ -17,7 +17,7 @@ import {
 } from "../support/mod.ts";
 
 const README = Deno.readTextFileSync(`${ROOT}/README.md`);
-const [install, fstabLine, mount, checkout, ...others] = Array.from(
+const [install, fstab, mount, checkout, ...others] = Array.from(
   README.matchAll(/^```\w*\n(.*?)^```/gms),
   (m) => m[1],
 );
@@ -38,16 +38,11 @@ async function installAnotherMergerfs(): Promise<void> {
   await sh("dpkg-deb --build old; dpkg --no-triggers --install old.deb", { cwd, seconds: 60 });
 }
 
-/** Runs `body` in a disposable system with a /mnt of its own, where three disks are mounted from fstab. */
+/** Runs `body` in a disposable system with a /mnt of its own. */
 function withHomeServer(body: () => Promise<void>): Promise<void> {
   return withDisposableSystem(async () => {
     await mountFilesystem("/mnt");
     try {
-      Deno.writeTextFileSync(
-        "/etc/fstab",
-        [1, 2, 3].map((n) => `disk /mnt/disk${n} tmpfs size=1T,nofail 0 0\n`).join(""),
-      );
-      await sh("mkdir /mnt/disk{1,2,3}; mount /mnt/disk1; mount /mnt/disk2; mount /mnt/disk3");
       await body();
     } finally {
       await run(["umount", "-n", "-c", "-i", "-f", "/mnt/pool"]);
@@ -63,26 +58,27 @@ describe("the README", () => {
     const cwd = scratchDirectory();
     await makeDeb({ native: EXECUTABLE, executable: EXECUTABLE, architecture: "amd64", compression: "none" }, cwd);
     writeTree(cwd, { "apt.conf": APT_CONFIG });
-    const env = { APT_CONFIG: `${cwd}/apt.conf`, PATH: "/usr/sbin:/usr/bin:/sbin:/bin" };
+    const env = { APT_CONFIG: `${cwd}/apt.conf`, USER: "daemon", PATH: "/usr/sbin:/usr/bin:/sbin:/bin" };
     // The tests are root already, and the machine may have no sudo.
     const type = (commands: string) => sh(`sudo() { "$@"; }\n${commands}`, { cwd, env, seconds: 120 });
 
     await withHomeServer(async () => {
       await installAnotherMergerfs();
-      for (const n of [1, 2, 3]) writeTree(`/mnt/disk${n}`, { [`film${n}`]: "" });
       await type(install);
       assert.match(await type("mergerfs --version"), /^mergerfs-deno /);
       await type("test -x /sbin/mount.mergerfs");
 
-      Deno.writeTextFileSync("/etc/fstab", fstabLine, { append: true });
+      Deno.writeTextFileSync("/etc/fstab", fstab.replace(/^LABEL=(\S+ +\S+) +ext4 +/gm, "$1 tmpfs size=1T,"));
       assert.match(await type(mount), /healthy/);
-      assert.deepEqual(readTree("/mnt/pool"), { film1: "", film2: "", film3: "" });
+      assert.equal(await type("stat -c %U /mnt/disk{1,2} | xargs echo -n"), "daemon daemon");
+      for (const n of [1, 2]) writeTree(`/mnt/disk${n}`, { [`film${n}`]: "" });
+      assert.deepEqual(readTree("/mnt/pool"), { film1: "", film2: "" });
 
       // The filesystem under the bare mount point has the most room, so that it would get most of the files.
-      await type(`umount /mnt/pool /mnt/disk3; mount -o remount,size=100T /mnt; mount /mnt/pool
+      await type(`umount /mnt/pool /mnt/disk2; mount -o remount,size=100T /mnt; mount /mnt/pool
         touch /mnt/pool/new{1..20}`);
-      assert.deepEqual(readTree("/mnt/disk3"), {});
-      assert.match(await type("sudo mergerfs doctor || true"), /disk3.* not mounted/s);
+      assert.deepEqual(readTree("/mnt/disk2"), {});
+      assert.match(await type("sudo mergerfs doctor || true"), /disk2.* not mounted/s);
     });
   });
 

@@ -37,6 +37,16 @@ describe("status", () => {
       assert.ok(stdout.includes(long) && stdout.includes("under minfreespace=1.0G"), stdout);
     }));
 
+  it("does not advise making room while no disk is mounted", () =>
+    withPool({ branches: 1 }, async (pool) => {
+      await unplug(pool.branch(0));
+      for (const name of ["status", "doctor"]) {
+        const text = await command(1, name, pool.root);
+        assert.match(text, /is not mounted.*No branch takes new files/s);
+        assert.doesNotMatch(text, /Free some space|lower minfreespace/);
+      }
+    }));
+
   it("counts the errors of the branch that had them", () =>
     withPool({ branches: [{ fs: "xfs" }, {}] }, async (pool) => {
       cutPower(pool.branch(0));

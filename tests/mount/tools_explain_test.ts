@@ -45,8 +45,27 @@ describe("why", () => {
       await assert.rejects(pool.sh("touch f"), /No space left/);
       const answer = await command(1, "why", pool.path("f"));
       assert.match(answer, /ENOSPC[^]*under minfreespace=4\.0G[^]*set \S+ minfreespace=128M/);
+      assert.match(answer, /until the pool is unmounted.*fstab.*\nPermissions were not checked\.\n$/);
       await obey(answer);
       await pool.sh("touch f");
+    }));
+
+  it("says that a file's branch is full and whether another has room, and its remedy works", () =>
+    withPool({
+      branches: [{ size: "8M", files: { f: "x" } }, { size: "32M" }],
+      options: "moveonenospc=false,minfreespace=64M",
+    }, async (pool) => {
+      const why = () => command(0, "why", pool.path("f"));
+      const grow = () => pool.sh("head -c 9M /dev/zero >> f");
+      assert.doesNotMatch(await why(), /is full/);
+      await assert.rejects(grow(), /No space left/);
+      assert.match(await why(), /branch0 is full.*\nNo other RW branch is above minfreespace/);
+      pool.set("minfreespace", "1M");
+      const answer = await why();
+      assert.match(answer, /branch0 is full.*\nThere is room for its \S+ on \S+branch1/);
+      await obey(answer);
+      await grow();
+      assert.deepEqual(pool.where("f"), [1]);
     }));
 
   it("explains ENOSPC from a policy that preserves paths, and its remedy works", () =>

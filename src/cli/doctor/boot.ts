@@ -8,6 +8,7 @@ import { orderingUnits } from "../systemd/ordering.ts";
 import { type ConfiguredPool, configuredPools } from "../systemd/pools.ts";
 import type { PoolState } from "../tools/pool_state.ts";
 import { printable, shellWord } from "../tools/text.ts";
+import { isEmpty } from "./directories.ts";
 import { type Finding, note, problem, sentence } from "./finding.ts";
 
 const SYSTEMD_MARK = "/run/systemd/system";
@@ -79,16 +80,33 @@ function waitFindings({ branches, mountpoint }: PoolState, pool: ConfiguredPool,
   return [...[...points].flatMap((point) => diskFinding(point, pool, plan) ?? []), ...late];
 }
 
-function listFindings({ branches, mountpoint }: PoolState, { settings, mount }: ConfiguredPool): Finding[] {
+/** Whether a path is an empty directory on the filesystem around the pool, whose branches have disks of their own. */
+function lacksDisk(path: string, { branches, mountpoint }: PoolState): boolean {
+  const table = currentMounts();
+  const isHost = (point = "/"): boolean => isWithin(mountpoint, point);
+  return isHost(table.holding(table.resolve(path))?.point) && !branches.every(({ mountPoint }) => isHost(mountPoint)) &&
+    isEmpty(path);
+}
+
+function listFindings(state: PoolState, { settings, mount }: ConfiguredPool): Finding[] {
+  const { branches, mountpoint } = state;
   const place = mount ? "its line in /etc/fstab" : "its file in /etc/mergerfs";
   const serving = branches.map(({ path }) => path);
   const planned = expandBranches(settings.branches, mountpoint, () => {}).map(({ path }) => path);
+  const diskless = (path: string): Finding => {
+    const isNamed = settings.branches.some((spec) => spec.path === path);
+    return problem(
+      `${printable(path)} has no disk mounted on it, but will be in the pool after the next boot.`,
+      "If a disk belongs there, give it a line in /etc/fstab and mount it. If the disk is gone, " +
+        (isNamed ? `take the branch out of ${place}.` : `remove the directory: sudo rmdir ${shellWord(path)}`),
+    );
+  };
   return [
     ...serving.filter((path) => !planned.includes(path)).map((path) =>
       problem(`${printable(path)} will not be in the pool after the next boot.`, `Add the branch to ${place}.`)
     ),
     ...planned.filter((path) => !serving.includes(path)).map((path) =>
-      problem(
+      lacksDisk(path, state) ? diskless(path) : problem(
         `${printable(path)} is not in the pool now, but will be after the next boot.`,
         `Take it out of ${place}, or add it now: mergerfs branch add ${shellWord(mountpoint)} ${shellWord(path)}`,
       )

@@ -15,11 +15,25 @@ interface Directory {
   readonly branches: readonly string[];
 }
 
+interface Copy {
+  readonly branch: string;
+  /** The owner and the mode, as in "0:0 0755". */
+  readonly access: string;
+}
+
 interface Survey {
-  /** For each directory that differs, a description of each copy. */
-  readonly differing: Map<string, string[]>;
+  /** The copies of each directory that differs. */
+  readonly differing: Map<string, Copy[]>;
   /** Why some directories were not compared. */
   gap?: "time" | "permission" | "error";
+}
+
+export function isEmpty(directory: string): boolean {
+  try {
+    return [...Deno.readDirSync(directory)].length === 0;
+  } catch {
+    return false;
+  }
 }
 
 function survey(roots: readonly string[]): Survey {
@@ -34,7 +48,7 @@ function survey(roots: readonly string[]): Survey {
   const queue: Directory[] = [{ name: "", branches: roots }];
   for (const { name, branches } of queue) {
     if (performance.now() > deadline) return { ...result, gap: "time" };
-    const copies: { branch: string; access: string }[] = [];
+    const copies: Copy[] = [];
     const below: Directory[] = [];
     for (const branch of branches.filter((branch) => !mounted.some((point) => isWithin(branch + name, point)))) {
       try {
@@ -49,13 +63,28 @@ function survey(roots: readonly string[]): Survey {
       }
     }
     if (copies.some(({ access }) => access !== copies[0].access)) {
-      result.differing.set(name, copies.map(({ branch, access }) => `${access} on ${printable(branch)}`));
+      result.differing.set(name, copies);
     }
     for (const [name, found] of Map.groupBy(below, (each) => each.name)) {
       if (found.length > 1) queue.push({ name, branches: found.flatMap((each) => each.branches) });
     }
   }
   return result;
+}
+
+function listed(copies: readonly Copy[]): string {
+  return copies.map(({ branch, access }) => `${access} on ${printable(branch)}`).join(", ");
+}
+
+/** The commands that make the top directories alike. A disk that was just formatted is root's, and so no model. */
+function topRemedy(pool: string, copies: readonly Copy[]): string {
+  const given = copies.filter(({ access }) => !access.startsWith("0:0 "));
+  const groups = Map.groupBy(given.length > 0 ? given : copies, ({ access }) => access).values();
+  const [[model]] = [...groups].sort((a, b) => b.length - a.length);
+  const [owner, mode] = model.access.split(" ");
+  // With fewer than five digits, chmod leaves a directory's setgid bit on.
+  return "A change to the pool's mount point reaches every branch that is not RO. To make them all like " +
+    `${printable(model.branch)}: sudo chown ${owner} ${pool} && sudo chmod 0${mode} ${pool}`;
 }
 
 /** `branches` are the paths of those that answer. */
@@ -67,13 +96,13 @@ export function directoryFindings(mountpoint: string, branches: readonly string[
   const roots = differing.get("");
   if (roots) {
     findings.push(problem(
-      `The branches' top directories differ in owner or mode: ${roots.join(", ")}.`,
-      `Run chown and chmod on ${printable(mountpoint)} itself, which changes them all.`,
+      `The branches' top directories differ in owner or mode, which fsck does not check: ${listed(roots)}.`,
+      topRemedy(pool, roots),
     ));
   }
   const inner = [...differing].filter(([name]) => name !== "");
   if (inner.length > 0) {
-    const shown = inner.slice(0, MOST_SHOWN).map(([name, copies]) => `${printable(name)} is ${copies.join(", ")}`);
+    const shown = inner.slice(0, MOST_SHOWN).map(([name, copies]) => `${printable(name)} is ${listed(copies)}`);
     findings.push(problem(
       `The copies of ${count(inner.length, "directory", "directories")} differ in owner or mode: ${shown.join("; ")}.`,
       `To see them all, and how to repair each: sudo mergerfs fsck ${pool}`,

@@ -9,7 +9,7 @@ import { type BranchState, ownSpace, type PoolState, stateOf } from "../tools/po
 import { printable, shellWord } from "../tools/text.ts";
 import { troublesOf } from "../tools/verdict.ts";
 import { bootFindings, type BootPlan, mountpointOf } from "./boot.ts";
-import { directoryFindings } from "./directories.ts";
+import { directoryFindings, isEmpty } from "./directories.ts";
 import { type Finding, note, problem, sentence } from "./finding.ts";
 import { kernelFindings } from "./kernel.ts";
 
@@ -17,14 +17,6 @@ import { kernelFindings } from "./kernel.ts";
 export interface Diagnosis {
   readonly subject: string;
   readonly findings: readonly Finding[];
-}
-
-function isEmpty(directory: string): boolean {
-  try {
-    return [...Deno.readDirSync(directory)].length === 0;
-  } catch {
-    return false;
-  }
 }
 
 /** Without a line in fstab, the pool cannot tell a disk that is not mounted from a plain directory. */
@@ -36,7 +28,8 @@ function bareMountPoints({ mountpoint }: PoolState, answering: readonly BranchSt
       `${printable(path)} is an empty directory with no disk mounted on it, so its files would fill ${
         printable(mountPoint!)
       }.`,
-      "If a disk belongs there, give it a line in /etc/fstab and mount it.",
+      "If a disk belongs there, give it a line in /etc/fstab and mount it. If the disk is gone: " +
+        `mergerfs branch remove ${shellWord(mountpoint)} ${shellWord(path)} && sudo rmdir ${shellWord(path)}`,
     )
   );
 }

@@ -45,6 +45,9 @@ export function troublesOf({ branches, mountpoint }: PoolState): Trouble[] {
   if (branches.some(({ takesNewFiles }) => takesNewFiles) || branches.every(({ mode }) => mode !== "RW")) {
     return troubles;
   }
+  if (branches.every(({ mode, health }) => mode !== "RW" || health !== "ok")) {
+    return [...troubles, { cause: "No branch takes new files.", action: "Bring back an RW branch, as said above." }];
+  }
   const short = branches.filter(({ space }) => space?.refusal === "under minfreespace")
     .sort((a, b) => b.space!.available - a.space!.available)[0];
   const detail = short

@@ -6,8 +6,10 @@ import { parentOf } from "../../branches/path.ts";
 import { quote } from "../../config/error.ts";
 import { CATEGORIES, type CreateFunction } from "../../config/settings.ts";
 import { formatSize } from "../../config/size.ts";
+import { admit } from "../../policies/placement.ts";
 import { preservesPaths } from "../../policies/table.ts";
 import { checkParent, type Forecast, forecast, prospects, whereabouts } from "../../tools/explain.ts";
+import type { Sighting } from "../../tools/sighting.ts";
 import type { Pool } from "../../union/pool.ts";
 import type { Command } from "../command.ts";
 import { findPool } from "../control_file.ts";
@@ -27,6 +29,14 @@ interface Answer {
 }
 
 const NOUNS = { create: "file", mkdir: "directory", mknod: "node", symlink: "symlink" } as const;
+
+const UNTIL_UNMOUNT =
+  "Such a change lasts until the pool is unmounted. To keep it, make it in the pool's line in /etc/fstab too.";
+const PERMISSIONS: Answer = { lines: ["Permissions were not checked."], data: {}, fails: false };
+
+/** A filesystem refuses writes a little before its last block, so a branch is full with less than both of these. */
+const FULL_BYTES = 64 << 20;
+const FULL_SHARE = 0.01;
 
 function errorName(status: Status): string | null {
   return status === 0 ? null : Object.entries(errno).find(([, value]) => value === -status)?.[0] ?? String(-status);
@@ -72,11 +82,37 @@ function explainCopies(pool: Pool, name: string): Answer {
   return { lines: [`${printable(mountpoint + name)} is on ${where}:`, ...lines], data: { copies: data }, fails: false };
 }
 
+/** Says so when a file cannot grow where it is, and whether it could elsewhere. */
+function explainFullness(pool: Pool, { branch, stat }: Sighting): Answer[] {
+  if (!stat.isFile || !branch.isWritable()) return [];
+  const space = branch.space();
+  if (failed(space) || space.readOnly || space.available >= Math.min(FULL_BYTES, space.total * FULL_SHARE)) return [];
+  const roomy = pool.branches
+    .filter((other) => other !== branch && typeof admit(other, pool.spaces, stat.size) !== "string")
+    .map(({ path }) => path);
+  const advice = [
+    `${printable(branch.path)} is full, with ${size(space.available)} free, so the file cannot grow there.`,
+  ];
+  if (roomy.length === 0) {
+    advice.push(
+      `No other RW branch is above minfreespace and has room for its ${size(stat.size)}. ` +
+        "Free some space, add a disk or lower minfreespace.",
+    );
+  } else {
+    advice.push(`There is room for its ${size(stat.size)} on ${printable(roomy.join(", "))}, above minfreespace.`);
+    if (pool.settings.moveOnEnospc) advice.push('If a write fails all the same, the log says why after "cannot move".');
+    else advice.push(`To have a write move it: ${setting(pool, "moveonenospc=true")}`, UNTIL_UNMOUNT);
+  }
+  return [{ lines: advice, data: { advice }, fails: false }];
+}
+
 /** What to change so that some branch takes the name. */
 function remedies(pool: Pool, use: CreateFunction, name: string, { status, verdicts }: Forecast): string[] {
   const policy = pool.settings.policies[use];
   const advice: string[] = [];
-  if (policy === "erofs") return [`The policy erofs refuses every new name: ${setting(pool, `func.${use}=pfrd`)}`];
+  if (policy === "erofs") {
+    return [`The policy erofs refuses every new name: ${setting(pool, `func.${use}=pfrd`)}`, UNTIL_UNMOUNT];
+  }
   if (preservesPaths(pool.policy(use)) && forecast(pool, use, name, "mspmfs").status === 0) {
     advice.push(
       `${policy} uses only the branches that have the directory, though another has room. To fall back on the ` +
@@ -97,7 +133,7 @@ function remedies(pool: Pool, use: CreateFunction, name: string, { status, verdi
         `files off a branch with less than ${size(minFreeSpace)}. To lower it: ${command}`,
     );
   }
-  if (advice.length > 0) return advice;
+  if (advice.length > 0) return [...advice, UNTIL_UNMOUNT];
   if (status === Errno.ENOSPC) return ["Free some space, or add a branch with mergerfs branch add."];
   return status === Errno.EROFS ? ["No branch that could take it is RW and writable: make one so."] : [];
 }
@@ -141,14 +177,20 @@ function explainAbsence({ branches }: Pool): Answer[] {
 }
 
 function explainPath(pool: Pool, name: string, use: CreateFunction): Answer[] {
-  const { copies, status } = whereabouts(pool, name);
+  const { copies, opened, status } = whereabouts(pool, name);
   const path = printable(pool.settings.mountpoint + name);
   if (failed(status) && status !== Errno.ENOENT && status !== Errno.ENOTDIR) {
     throw new Error(`cannot look for ${path} on the branches (${describeErrno(status)}): run this with sudo`);
   }
-  if (copies.length === 0) return [explainPlacement(pool, use, name, `at ${path}`), ...explainAbsence(pool)];
-  const inside = copies[0].stat.isDirectory ? [explainPlacement(pool, use, `${name}/new`, "in it")] : [];
-  return [explainCopies(pool, name), ...inside, ...explainAbsence(pool)];
+  if (copies.length === 0) {
+    return [explainPlacement(pool, use, name, `at ${path}`), ...explainAbsence(pool), PERMISSIONS];
+  }
+  if (copies[0].stat.isDirectory) {
+    const inside = explainPlacement(pool, use, `${name}/new`, "in it");
+    return [explainCopies(pool, name), inside, ...explainAbsence(pool), PERMISSIONS];
+  }
+  const fullness = copies.filter(({ branch }) => branch === opened).flatMap((copy) => explainFullness(pool, copy));
+  return [explainCopies(pool, name), ...fullness, ...explainAbsence(pool)];
 }
 
 function explainPair(pool: Pool, source: string, target: string): Answer[] {
@@ -178,6 +220,7 @@ function explainPair(pool: Pool, source: string, target: string): Answer[] {
       `func.create=${policies.create} preserves paths, and the file's branch lacks ${printable(parentOf(target))}. ` +
         `To have the directory made there: ${setting(pool, "ignorepponrename=true")}`,
       `Or stop preserving paths: ${setting(pool, "category.create=pfrd")}`,
+      UNTIL_UNMOUNT,
     );
   }
   if (results.rename.status === Errno.EROFS) {
@@ -203,7 +246,7 @@ export const why: Command = {
   summary: "Explain where a file is or would go, or why a rename fails.",
   usage: "[--for FUNCTION] [--json] PATH [NEWPATH]",
   description: [
-    "For a PATH that exists, lists its copies. For one that does not, or a directory, runs the create policy and gives " +
+    "For a PATH that exists, lists its copies, and says if its branch is full. For one that does not, or a directory, runs the create policy and gives " +
     "each branch's reason. With NEWPATH, tries a rename and a hard link without making either. Where something would " +
     "fail, it names the option to change, and the exit status is 1.",
   ],
