@@ -13,10 +13,11 @@ import { checkEmpty } from "./entries.ts";
 import { mayReceive, targetDirectory } from "./link.ts";
 import { guardedAlike, locateDirectory } from "./locate.ts";
 import type { Pool } from "./pool.ts";
+import { isAppendOnly } from "./protection.ts";
 import { checkAllEmpty } from "./remove.ts";
 import { checkFailingBranches, checkTwoNames } from "./rename_guards.ts";
 import { needsCallersRights } from "./rights.ts";
-import { select } from "./search.ts";
+import { find, select } from "./search.ts";
 import { type Progress, STEP, Transaction } from "./transaction.ts";
 
 const BACKUP_SUFFIX = /^([^/]*~|\.(bak|backup|old|orig|1))$/i;
@@ -135,6 +136,8 @@ function isAnothersFile(copy: Copy, shown: Copy): boolean {
 function renameTogether(pool: Pool, renaming: Renaming, plan: Branch[], transaction: Transaction): Status {
   const { from, sources, to, targets } = renaming;
   const planned = plan.map((branch) => copyOn(sources, branch)!);
+  // No name leaves an append-only directory, so the rename could not be taken back if an old target refused to go.
+  if (targets.length > 0 && plan.some((branch) => isInAppendOnly(pool, branch, to))) return Errno.EPERM;
   // Were its name to reach the disk before its data, a power cut would leave an empty file in front of the old one.
   let status = targets.some(({ branch }) => !plan.includes(branch)) ? syncContents(planned[0]) : 0;
   if (failed(status)) return status;
@@ -173,6 +176,13 @@ function renameTogether(pool: Pool, renaming: Renaming, plan: Branch[], transact
     : picked.filter((copy) => failures.has(copy) || !planned.includes(copy));
   const doomed = displaced.filter((copy) => !stuck.includes(copy)).reverse();
   return doomed.length + spare.length === 0 ? 0 : dropOthers(pool, renaming, moved, doomed, spare, transaction);
+}
+
+function isInAppendOnly(pool: Pool, branch: Branch, path: PoolPath): boolean {
+  const own = locateDirectory(pool, branch, path, path.parentEnd());
+  // A clone would get the flags of the copy that is shown.
+  const parent = failed(own) ? find(pool, "getattr", path, path.parentEnd()) : own;
+  return !failed(parent) && isAppendOnly(parent);
 }
 
 /** Whether a branch has something at `path` that is not the copy that was examined there, if any. */

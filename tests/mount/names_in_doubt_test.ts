@@ -201,6 +201,14 @@ describe("a disk in trouble", () => {
       assert.deepEqual([pool.where("d/new"), pool.where("doc")], [[1], []]);
     }));
 
+  it("whose directory is append-only gets no rename that would have to be taken back", () =>
+    withPool({ branches: [{ files: { "d/0": "0", f: "new" } }, { files: { "d/old": "old" } }] }, (pool) => {
+      const laid = trees(pool);
+      for (const branch of pool.branches) setAppendOnly(`${branch}/d`);
+      assertErrno("EPERM", () => sys.rename(pool.path("f"), pool.path("d/old")));
+      assert.deepEqual(trees(pool), laid);
+    }));
+
   it("that is absent stops renames and removals under branch-absent=error", () =>
     withPool({ branches, options: "branch-absent=error" }, async (pool) => {
       const plugIn = await unplug(pool.branch(0));
