@@ -152,6 +152,11 @@ function rename(model: Model, from: string | undefined, flags: number): void {
   if (!exchanges && !isDirectory(model.expected.get(from))) {
     outcomes.get(from)!.push(...unpicked(model, copies.get(from)!));
   }
+  // Another user's hidden file stays if it may not be renamed, which for root takes a disk in trouble.
+  if (!exchanges && model.troubles.size > 0) {
+    const [shown, ...hidden] = copies.get(from)!;
+    outcomes.get(from)!.push(...hidden.filter((copy) => !isDirectory(copy) && copy.uid !== shown.uid));
+  }
   if (areOneFile) outcomes.get(from)!.push(model.expected.get(from));
 
   const done = model.attempt({
