@@ -81,6 +81,15 @@ export class CurrentRequest implements Progress {
     this.#slot.set(SLOT.phase, PHASE.urgent);
   }
 
+  /** {@link refuseToWait} for the length of `look`, which must change nothing. Throws `Revoked` if it was too slow. */
+  withoutWaiting<T>(look: () => T): T {
+    const slot = this.#slot;
+    this.refuseToWait();
+    const result = look();
+    this.#shared.locked(() => slot.set(SLOT.phase, PHASE.revocable));
+    return result;
+  }
+
   /** From here on no other worker can start it afresh. A call that changes a branch does this by itself. */
   commit(): void {
     this.#slot.changing();

@@ -51,6 +51,9 @@ export function resumeJob(fs: Mover): void {
     const journal = staging.journal();
     if (journal) switchClaimed(fs, staging, journal, null, true);
     staging.discard();
+  } else {
+    // The server died just before it made the job or just after it removed it. Looking clears the empty area away.
+    for (const other of Staging.abandoned(fs.pool.branchById(job.branch))) other.close();
   }
   fs.request.endJob();
   fs.claims.thaw();

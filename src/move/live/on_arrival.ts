@@ -29,9 +29,10 @@ export function settleOnArrival(fs: Mover): void {
   if (pool.branches.some(({ health }) => health.slow || health.stalled)) return;
   for (const { health } of pool.branches) health.beginWelcome();
   const hasJobs = (branch: Branch): boolean => !failed(examine(pool, branch, PoolPath.of(STAGING_DIRECTORY)));
-  const isNeeded = !pool.settings.kernelOptions.includes("ro") && pool.branches.some(hasJobs);
   try {
-    if (!isNeeded) return;
+    if (pool.settings.kernelOptions.includes("ro")) return;
+    // The branch may have come hung, and nobody knows that until a call on it is out.
+    if (!fs.request.withoutWaiting(() => pool.branches.some(hasJobs))) return;
     fs.claims.whileFrozen(NO_FILE, () =>
       settleAbandoned(
         pool,
