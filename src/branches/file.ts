@@ -130,7 +130,11 @@ export class FileOn<B extends CallTarget> {
   }
 
   fstat(): Stat | Failure {
-    return this.#plain(() => statOf(this.fd));
+    // It is the commonest call by far, so it does without the closure that `#plain` takes.
+    this.branch.enter();
+    let stat: Stat | Failure;
+    do stat = statOf(this.fd); while (stat === Errno.EINTR);
+    return stat;
   }
 
   /** Of a name in this directory, without following a symlink there. */

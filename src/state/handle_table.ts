@@ -149,7 +149,8 @@ export class HandleTable {
 
   /** The same for a file with no name. Its node keeps `orphanFd`, and the supervisor a descriptor of its own. */
   createNameless(opening: Opening, orphanFd: Fd): HandleId | Failure {
-    const [nodes, { stat, branch, fd }] = [this.#nodes, opening.file];
+    const nodes = this.#nodes;
+    const { stat, branch, fd } = opening.file;
     this.#shared.lock();
     const node = nodes.enterNameless(stat, branch.id);
     const handle = this.#addFirst(node, opening);
@@ -164,7 +165,9 @@ export class HandleTable {
 
   /** Removes a handle, and returns once nobody is borrowing its descriptor. */
   close(handle: HandleId): Closed {
-    const [nodes, handles, { slot, tables, claims }] = [this.#nodes, this.#handles, this.#shared];
+    const nodes = this.#nodes;
+    const handles = this.#handles;
+    const { slot, tables, claims } = this.#shared;
     const node = handles.get(handle, HANDLE.node);
     this.#shared.lock();
     const fd = handles.descriptorOf(handle);
@@ -202,7 +205,8 @@ export class HandleTable {
    * @param reopen Called for a handle that this server has no descriptor for.
    */
   borrow(node: NodeId, reopen: (handle: HandleId) => unknown): Borrowed | null {
-    const [nodes, handles] = [this.#nodes, this.#handles];
+    const nodes = this.#nodes;
+    const handles = this.#handles;
     for (let reopened = NO_HANDLE;;) {
       this.#shared.lock();
       const handle = this.latestOn(node);
@@ -224,7 +228,8 @@ export class HandleTable {
   claimLost(handle: HandleId): LostFile {
     const { claims, links } = this.#shared;
     this.#shared.lock();
-    const [generation, node] = [this.#handles.get(handle, RECORD.generation), this.nodeOf(handle)];
+    const generation = this.#handles.get(handle, RECORD.generation);
+    const node = this.nodeOf(handle);
     while (this.isStill(handle, generation) && !claims.tryPaths(USES, node, 0));
     const paths = this.isStill(handle, generation) ? links.pathsOf(node) : [];
     const orphanFd = this.#nodes.orphanFdOf(node);
@@ -248,7 +253,8 @@ export class HandleTable {
 
   /** Points a node and its handles back at the file that it was moving from. False if it has never moved. */
   takeBackMove(node: NodeId, source: Stat): boolean {
-    const [nodes, handles] = [this.#nodes, this.#handles];
+    const nodes = this.#nodes;
+    const handles = this.#handles;
     return this.#shared.locked(() => {
       const branch = nodes.get(node, NODE.movedFrom) - 1;
       if (branch < 0) return false;
@@ -267,7 +273,9 @@ export class HandleTable {
   }
 
   #add(node: number, { file, flags, uid, gid, backing }: Opening): HandleId | Failure {
-    const [nodes, handles, { slot, tables, claims }] = [this.#nodes, this.#handles, this.#shared];
+    const nodes = this.#nodes;
+    const handles = this.#handles;
+    const { slot, tables, claims } = this.#shared;
     const other = nodes.get(node, NODE.firstHandle);
     if (nodes.get(node, NODE.backing) !== 0 && !handles.is(other, file.stat)) return NO_HANDLE;
 

@@ -176,7 +176,8 @@ export class NodeTable {
 
   /** Takes some lookups off a node's count, and frees it if nothing else refers to it. */
   forget(node: NodeId, lookups: number): void {
-    const [nodes, { tables }] = [this.#nodes, this.#shared];
+    const nodes = this.#nodes;
+    const { tables } = this.#shared;
     this.#shared.lock();
     this.#shared.countApplied();
     nodes.forget(node, lookups);
@@ -210,7 +211,8 @@ export class NodeTable {
    * the supervisor gets a descriptor first. Null if the name has no node, or none of `copies` is the node's.
    */
   doom(parent: NodeId, name: Name, copies: readonly Copy[]): Doomed | null {
-    const [nodes, { handles, store }] = [this.#nodes, this.#shared];
+    const nodes = this.#nodes;
+    const { handles, store } = this.#shared;
     this.#shared.lock();
     const node = this.#links.child(parent, name) as NodeId;
     const handle = node && nodes.get(node, NODE.firstHandle);
@@ -249,12 +251,15 @@ export class NodeTable {
 
   /** Follows a rename, which replaced `orphan`, or else an exchange. */
   rename(parent: NodeId, name: Name, newParent: NodeId, newName: Name, orphan: Orphan | null | "exchange"): Status {
-    const [links, words] = [this.#links, this.#words];
+    const links = this.#links;
+    const words = this.#words;
     this.#shared.lock();
     this.#shared.countApplied();
     if (orphan && orphan !== "exchange") this.#keep(orphan);
-    const [oldLink, replacedLink] = [links.find(parent, name), links.find(newParent, newName)];
-    const [moved, replaced] = [oldLink && words[oldLink + LINK.node], replacedLink && words[replacedLink + LINK.node]];
+    const oldLink = links.find(parent, name);
+    const replacedLink = links.find(newParent, newName);
+    const moved = oldLink && words[oldLink + LINK.node];
+    const replaced = replacedLink && words[replacedLink + LINK.node];
     const forward = moved && links.prepare(newName);
     const backward = orphan === "exchange" && replaced ? links.prepare(name) : 0;
     if (oldLink !== 0) links.detach(oldLink);
@@ -304,7 +309,8 @@ export class NodeTable {
   }
 
   #keep(orphan: Orphan): void {
-    const [nodes, { node, copy: { stat, branch, followed } }] = [this.#nodes, orphan];
+    const nodes = this.#nodes;
+    const { node, copy: { stat, branch, followed } } = orphan;
     if (!nodes.records.has(node)) return;
     if (stat.isDirectory) {
       // Somebody may be in it, or have it open, and we cannot know. This much needs no descriptor.

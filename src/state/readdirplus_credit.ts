@@ -23,7 +23,8 @@ export class ReaddirplusCredit {
   }
 
   noteListing(pid: number): void {
-    const [words, at] = [this.#words, placeOf(pid)];
+    const words = this.#words;
+    const at = placeOf(pid);
     if (words[at + PID] === pid) return;
     words[at + PID] = pid;
     words[at + DIRECTORY_CREDIT] = words[at + FILE_CREDIT] = 0;

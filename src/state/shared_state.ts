@@ -90,7 +90,8 @@ export class SharedState {
   }
 
   set rootAttributes({ mode, uid, gid, mtime }: Pick<Stat, "mode" | "uid" | "gid" | "mtime">) {
-    const [{ words }, at] = [this.#tables, HEADER.rootAttributes];
+    const { words } = this.#tables;
+    const at = HEADER.rootAttributes;
     words[at] = mode;
     words[at + 1] = uid;
     words[at + 2] = gid;

@@ -16,7 +16,8 @@ export function flush(fs: Filesystem, handle: HandleId): Status {
 
 export function release({ handles, pool, kernel, request }: Filesystem, handle: HandleId): Status {
   if (!handles.has(handle)) return Errno.EBADF;
-  const [branch, wrote] = [handles.branchOf(handle), handles.writes(handle)];
+  const branch = handles.branchOf(handle);
+  const wrote = handles.writes(handle);
   const { fd, backing } = handles.close(handle);
   if (backing !== NO_BACKING) kernel.closeBacking(backing);
   if (fd === NO_FD) return 0;
